@@ -1,0 +1,1 @@
+"""OpenDSS: the engine parses and judges; we filter what it is given."""

@@ -1,0 +1,118 @@
+"""The immutable network that every importer yields and every study reads."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self, TypeVar
+
+from feederproof.network.components import (
+    Branch,
+    Bus,
+    Capacitor,
+    Der,
+    Line,
+    Load,
+    Note,
+    Regulator,
+    Source,
+    Transformer,
+)
+
+Element = Branch | Load | Der | Source
+_E = TypeVar("_E", bound=Element)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Network:
+    """An unbalanced three-phase feeder.
+
+    `survey` fills `buses`. `script` holds the OpenDSS commands that build the feeder, if it came
+    from OpenDSS, `controls` the names of its control elements there, and `files` the SHA-256 of
+    each file read. `declared_kv` lists the line-to-line voltage bases that the file names.
+    """
+
+    name: str
+    frequency_hz: float = 60.0
+    buses: Mapping[str, Bus] = field(default_factory=dict)
+    branches: tuple[Branch, ...] = ()
+    loads: tuple[Load, ...] = ()
+    ders: tuple[Der, ...] = ()
+    sources: tuple[Source, ...] = ()
+    regulators: tuple[Regulator, ...] = ()
+    coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    declared_kv: tuple[float, ...] = ()
+    notes: tuple[Note, ...] = ()
+    script: tuple[str, ...] = ()
+    controls: tuple[str, ...] = ()
+    files: Mapping[str, str] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Network {self.name}: {len(self.buses)} buses, {len(self.loads)} loads, "
+            f"{len(self.switches)} switches, {len(self.ders)} DERs>"
+        )
+
+    @cached_property
+    def lines(self) -> tuple[Line, ...]:
+        """Lines and switches."""
+        return tuple(b for b in self.branches if isinstance(b, Line))
+
+    @cached_property
+    def switches(self) -> tuple[Line, ...]:
+        """The lines that can be operated."""
+        return tuple(line for line in self.lines if line.is_switch)
+
+    @cached_property
+    def transformers(self) -> tuple[Transformer, ...]:
+        """Transformers, those of regulators too."""
+        return tuple(b for b in self.branches if isinstance(b, Transformer))
+
+    @cached_property
+    def capacitors(self) -> tuple[Capacitor, ...]:
+        """Shunt capacitor banks."""
+        return tuple(b for b in self.branches if isinstance(b, Capacitor))
+
+    def elements(self) -> Iterator[Element]:
+        """Every branch, load, DER and source."""
+        yield from (*self.branches, *self.loads, *self.ders, *self.sources)
+
+    def find(self, name: str) -> Element | None:
+        """The element of that name, in any letter case."""
+        return self._by_name.get(name.lower())
+
+    def get(self, name: str, kind: type[_E]) -> _E:
+        """The element of that name, which must exist and be of that kind."""
+        element = self._by_name[name.lower()]
+        assert isinstance(element, kind)
+        return element
+
+    def updated(self, elements: Iterable[Element]) -> Self:
+        """A copy in which these elements take the place of their namesakes."""
+        new = {element.name: element for element in elements}
+
+        def swap(group: tuple) -> tuple:
+            return tuple(new.get(element.name, element) for element in group)
+
+        return replace(
+            self,
+            branches=swap(self.branches),
+            loads=swap(self.loads),
+            ders=swap(self.ders),
+            sources=swap(self.sources),
+        )
+
+    @cached_property
+    def _by_name(self) -> dict[str, Element]:
+        return {element.name.lower(): element for element in self.elements()}
+
+
+def switched(line: Line, closed: bool) -> Line:
+    """The line closed on every conductor, or cut off at both ends."""
+    return replace(line, enabled=closed, open_at=frozenset())
+
+
+def with_tap(transformer: Transformer, winding: int, tap: float) -> Transformer:
+    """The transformer with one winding's tap moved."""
+    windings = list(transformer.windings)
+    windings[winding] = replace(windings[winding], tap=tap)
+    return replace(transformer, windings=tuple(windings))

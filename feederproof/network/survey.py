@@ -1,0 +1,122 @@
+"""Derive each bus's base voltage, phasing and grounding from the sources and the ratios.
+
+The survey looks through open switches, so a bus that is dead today still gets its right base.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.cluster.hierarchy import DisjointSet
+from scipy.sparse.linalg import splu
+
+from feederproof.network.admittance import (
+    admittance,
+    assemble,
+    node_numbers,
+    source_admittance,
+    source_terminals,
+)
+from feederproof.network.components import Branch, Bus, Line, Terminal, Transformer
+from feederproof.network.network import Network
+from feederproof.network.topology import bus_nodes, group_buses, grounded_buses, is_conductive
+
+_SNAP = 0.12  # a derived base within this share of a declared one takes the declared value
+
+
+def survey(network: Network) -> Network:
+    """Return the network with `buses` filled in."""
+    nodes = bus_nodes(network)
+    grounded = grounded_buses(network, nodes)
+    volts = _no_load_volts(network, nodes, grounded)
+    declared = [kv / math.sqrt(3) for kv in network.declared_kv if kv > 0]
+    buses = {}
+    for name, numbers in nodes.items():
+        at_bus = [volts[name, node] for node in numbers]
+        base = max(map(abs, at_bus), default=0.0) / 1e3
+        if name not in grounded and len(numbers) > 1:
+            base = max(abs(a - b) for a in at_bus for b in at_bus) / math.sqrt(3) / 1e3
+        if base < 1e-3:
+            buses[name] = Bus(name, dict.fromkeys(numbers, 0j), 0.0, name in grounded)
+            continue
+        phasors = {node: v / base / 1e3 for node, v in zip(numbers, at_bus, strict=True)}
+        nearest = min(declared, key=lambda kv: abs(kv / base - 1), default=math.inf)
+        base = nearest if abs(nearest / base - 1) < _SNAP else float(f"{base:.7g}")
+        buses[name] = Bus(name, phasors, base, name in grounded)
+    return replace(network, buses=buses)
+
+
+def regrounded(network: Network) -> Network:
+    """Return the network with grounding derived anew, after a source was lost."""
+    grounded = grounded_buses(network, network.buses)
+    buses = {
+        name: bus if bus.grounded == (name in grounded) else replace(bus, grounded=not bus.grounded)
+        for name, bus in network.buses.items()
+    }
+    return replace(network, buses=buses)
+
+
+def neutral_anchors(
+    floating: Mapping[str, Sequence[int]], branches: Iterable[Branch]
+) -> Iterator[Terminal]:
+    """One terminal in each ungrounded section, where a model may hold the mean voltage at zero.
+
+    With no other path to ground such a tie carries no current, so it changes no voltage between
+    phases, and it makes the section's equations regular.
+    """
+    inside = (
+        b for b in branches if is_conductive(b) and all(t.bus in floating for t in b.terminals)
+    )
+    widest: dict[int, str] = {}
+    for bus, section in group_buses(floating, inside).items():
+        if section not in widest or len(floating[bus][:3]) > len(floating[widest[section]][:3]):
+            widest[section] = bus
+    return (Terminal(bus, tuple(floating[bus][:3])) for bus in widest.values() if floating[bus])
+
+
+def _no_load_volts(
+    network: Network, nodes: Mapping[str, list[int]], grounded: set[str]
+) -> dict[tuple[str, int], complex]:
+    keys = [(bus, node) for bus, numbers in nodes.items() for node in numbers]
+    index = {key: k for k, key in enumerate(keys)}
+    branches = list(_spanning(network, nodes))
+    sources = [source for source in network.sources if source.enabled] or network.sources
+    stamps = [(b.terminals, admittance(b, series_only=True)) for b in branches]
+    stamps += [(source_terminals(s), source_admittance(s)) for s in sources]
+    floating = {bus: numbers for bus, numbers in nodes.items() if bus not in grounded}
+    stamps += [
+        ((t,), np.ones((len(t.nodes),) * 2)) for t in neutral_anchors(floating, branches)
+    ]
+    y = assemble(stamps, index)
+    current = np.zeros(len(keys) + 1, dtype=complex)
+    for source in sources:
+        emf = np.concatenate([source.emf_v / source.pu, np.zeros(len(source.emf_v))])
+        at = node_numbers(source_terminals(source), index)
+        np.add.at(current, at, source_admittance(source) @ emf)
+    # The leak settles nodes that nothing feeds; it is too small to move the others.
+    leak = sparse.diags_array(1e-15 * abs(y.diagonal()) + 1e-14)
+    volts = splu((y + leak).tocsc()).solve(current[:-1])
+    return dict(zip(keys, volts.tolist(), strict=True))
+
+
+def _spanning(network: Network, buses: Iterable[str]) -> Iterator[Branch]:
+    """The closed branches at neutral taps, and the open ones that reach something new."""
+    joined = DisjointSet([*buses, ""])
+    for source in network.sources:
+        if source.enabled:
+            joined.merge("", source.terminal.bus)
+    for branch in sorted(network.branches, key=lambda b: not b.closed):
+        first, *others = (terminal.bus for terminal in branch.terminals)
+        reaches_more = any([joined.merge(first, other) for other in others])  # noqa: C419
+        if not (branch.closed or reaches_more):
+            continue
+        if branch.open_at or not branch.enabled:
+            branch = replace(branch, enabled=True, open_at=frozenset())
+        if isinstance(branch, Transformer) and any(w.tap != 1 for w in branch.windings):
+            branch = replace(branch, windings=tuple(replace(w, tap=1.0) for w in branch.windings))
+        if isinstance(branch, Line) and abs(branch.z_ohm[0, 0]) < 1e-3:
+            # With no load the impedance has no effect, except on the rounding error.
+            branch = replace(branch, z_ohm=1e-3 * np.eye(len(branch.z_ohm)))
+        yield branch
