@@ -37,8 +37,10 @@ def read_text(path: Path) -> str:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
-    if "\0" in text:
+    text = text.rstrip("\0")  # some editors pad a file with zeros
+    if text.count("\0") > 2 + len(text) // 1000:
         raise InputError(f"{path}: this is not a text file. Save it as UTF-8 text.")
+    text = text.replace("\0", "")
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
 
 

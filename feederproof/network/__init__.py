@@ -21,7 +21,24 @@ from feederproof.network.components import (
 from feederproof.network.network import Element, Network, switched, with_tap
 
 __all__ = [
-    "Branch", "Bus", "Capacitor", "Der", "Device", "Element", "Line", "Load", "LoadModel",
-    "Network", "Node", "Note", "Primitive", "Regulator", "Source", "Terminal", "Transformer",
-    "Winding", "switched", "with_tap",
+    "Branch",
+    "Bus",
+    "Capacitor",
+    "Der",
+    "Device",
+    "Element",
+    "Line",
+    "Load",
+    "LoadModel",
+    "Network",
+    "Node",
+    "Note",
+    "Primitive",
+    "Regulator",
+    "Source",
+    "Terminal",
+    "Transformer",
+    "Winding",
+    "switched",
+    "with_tap",
 ]

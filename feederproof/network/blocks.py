@@ -158,10 +158,11 @@ def _in_phase(switch: Line, network: Network) -> bool:
     near, far = switch.terminals
     a, b = network.buses[near.bus], network.buses[far.bus]
     steps = [
-        a.phasors.get(m, 0) - b.phasors.get(n, 0)
+        abs(a.phasors[m] - b.phasors[n])
         for m, n in zip(near.nodes, far.nodes, strict=True)
+        if m in a.phases and n in b.phases
     ]
-    return abs(a.base_kv - b.base_kv) <= 0.01 * a.base_kv and max(map(abs, steps)) < 0.2
+    return abs(a.base_kv - b.base_kv) <= 0.01 * a.base_kv and max(steps, default=1) < 0.2
 
 
 def _single_phase_paths(graph: BlockGraph) -> set[str]:

@@ -21,7 +21,7 @@ from feederproof.network.admittance import (
 )
 from feederproof.network.components import Branch, Bus, Line, Terminal, Transformer
 from feederproof.network.network import Network
-from feederproof.network.topology import bus_nodes, group_buses, grounded_buses, is_conductive
+from feederproof.network.topology import bus_nodes, grounded_buses, group_buses, is_conductive
 
 _SNAP = 0.12  # a derived base within this share of a declared one takes the declared value
 
@@ -86,9 +86,7 @@ def _no_load_volts(
     stamps = [(b.terminals, admittance(b, series_only=True)) for b in branches]
     stamps += [(source_terminals(s), source_admittance(s)) for s in sources]
     floating = {bus: numbers for bus, numbers in nodes.items() if bus not in grounded}
-    stamps += [
-        ((t,), np.ones((len(t.nodes),) * 2)) for t in neutral_anchors(floating, branches)
-    ]
+    stamps += [((t,), np.ones((len(t.nodes),) * 2)) for t in neutral_anchors(floating, branches)]
     y = assemble(stamps, index)
     current = np.zeros(len(keys) + 1, dtype=complex)
     for source in sources:

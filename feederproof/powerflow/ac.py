@@ -56,12 +56,10 @@ class AcPowerFlow:
         self._response = Response(y, legs.incidence)
         self._by_emf = self._response.solve((circuit.source_across.T @ circuit.source_y).toarray())
         self._legs_by_emf = legs.incidence @ self._by_emf
-        self._start = np.zeros_like(nominal)
+        # Every sample starts from the nominal solution.
+        self._start_drop = np.zeros_like(nominal)
         start = self._iterate(nominal, self._legs_by_emf @ circuit.emf(None), 1e-6)
-        self._start = np.nan_to_num(start) @ np.ones((1, 1))
-        self._start_drop = self._response.legs(self._start)
-
-    _start_drop: np.ndarray | float = 0.0
+        self._start_drop = self._response.legs(np.nan_to_num(start))
 
     def solve(
         self,

@@ -1,7 +1,7 @@
 """Load a feeder in the engine, let its controls settle, and read it into a `Network`."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -158,7 +158,7 @@ def _branches(engine: Engine) -> list[Branch]:
     return [b if states[b.name] == usual else replace(b, **states[b.name]) for b in branches]
 
 
-def _names(engine: Engine, classes: "tuple[str, ...] | list[str]", disabled_too: bool = False) -> Iterator[str]:
+def _names(engine: Engine, classes: Iterable[str], disabled_too: bool = False) -> Iterator[str]:
     """Make each element of these classes active in turn, and yield its name."""
     for kind in classes:
         engine.Circuit.SetActiveClass(kind)

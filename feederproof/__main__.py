@@ -1,0 +1,6 @@
+"""`python -m feederproof`."""
+
+from feederproof.cli import main
+
+if __name__ == "__main__":
+    main()

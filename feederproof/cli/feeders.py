@@ -1,0 +1,91 @@
+"""Commands on a feeder."""
+
+import json
+from collections.abc import Iterator
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from feederproof.cli.terminal import printable
+
+app = typer.Typer()
+
+Feeder = Annotated[Path, typer.Argument(help="The feeder's file.", show_default=False)]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
+_SHOWN = 8
+
+
+class Model(StrEnum):
+    """The power-flow models."""
+
+    ac = "ac"
+    linear = "linear"
+
+
+@app.command(epilog="Example:  feederproof inspect Master.dss")
+def inspect(feeder: Feeder, as_json: AsJson = False) -> None:
+    """List what a feeder holds, its violations as built, and every repair and default."""
+    from feederproof.interop import read
+    from feederproof.workflow import inspection
+
+    found = inspection.inspect(read(feeder))
+    print(json.dumps(found, indent=2) if as_json else printable("\n".join(_describe(found))))
+
+
+@app.command(epilog="Example:  feederproof powerflow Master.dss --out voltages.csv")
+def powerflow(
+    feeder: Feeder,
+    model: Annotated[Model, typer.Option(help="Full AC, or LinDist3Flow.")] = Model.ac,
+    out: Annotated[Path | None, typer.Option(help="A CSV file for every node's voltage.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Solve the feeder as its file describes it, with our own power flow."""
+    from feederproof._output import check_file, csv_text, write_files
+    from feederproof.interop import read
+    from feederproof.workflow.snapshot import solve_snapshot
+
+    network = read(feeder)
+    snapshot = solve_snapshot(network, model)
+    summary = snapshot.summary()
+    if out and summary["converged"]:
+        check_file(out, [feeder, *network.files])
+        write_files(out.parent, {out.name: csv_text(snapshot.nodes())})
+    print(json.dumps(summary, indent=2) if as_json else _flow(summary))
+    raise typer.Exit(0 if summary["converged"] else 3)
+
+
+def _flow(summary: dict[str, Any]) -> str:
+    if not summary["converged"]:
+        return "The power flow has no solution: the load is beyond what the feeder can carry."
+    return (
+        "Source {source_kw:,.1f} kW, loss {loss_kw:,.1f} kW, voltages {min_v_pu:.4f} to {max_v_pu:.4f} pu."
+    ).format(**summary)
+
+
+def _some(items: list[str]) -> str:
+    return ", ".join(items[:_SHOWN]) + (
+        f" and {len(items) - _SHOWN} more" if len(items) > _SHOWN else ""
+    )
+
+
+def _describe(found: dict[str, Any]) -> Iterator[str]:
+    from feederproof.network import Note
+
+    yield (
+        "{name}: {buses} buses, {nodes} nodes, {lines} lines, {transformers} transformers, "
+        "{regulators} regulators, {capacitors} capacitors, {frequency_hz:g} Hz"
+    ).format(**found)
+    yield f"Loads: {found['loads']}, {found['load_kw']:,.1f} kW, in {len(found['blocks'])} blocks"
+    for state, closed in (("closed", True), ("open", False)):
+        names = [switch["name"] for switch in found["switches"] if switch["closed"] == closed]
+        yield f"Switches {state}: {len(names)}" + (f" ({_some(names)})" if names else "")
+    ders = [f"{der['name']} {der['kw']:,.0f} kW" for der in found["ders"]]
+    yield f"DERs: {len(ders)}" + (f" ({_some(ders)})" if ders else "")
+    yield _flow(found["powerflow"])
+    broken = [
+        "{limit} {value:.3f} at {element} phase {phase}".format(**v) for v in found["violations"]
+    ]
+    yield f"Violations as built: {len(broken)}" + (f" ({_some(broken)})" if broken else "")
+    yield from (f"{note['kind'].capitalize()}: {Note(**note)}" for note in found["notes"])

@@ -1,0 +1,76 @@
+"""Commands on a study."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from feederproof.cli.terminal import printable, progress
+
+if TYPE_CHECKING:
+    from feederproof.workflow.result import Result
+
+app = typer.Typer()
+
+StudyFile = Annotated[Path, typer.Argument(help="The study's TOML file.", show_default=False)]
+Out = Annotated[Path, typer.Option(help="The folder for the results.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a study key; may be repeated."),
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to share the work with.")
+]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only errors.")]
+Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Print every step and every note.")]
+DEFAULT_OUT = Path("results")
+
+
+@app.command(epilog="Example:  feederproof example ieee37-partition demo")
+def example(
+    name: Annotated[str | None, typer.Argument(help="The study to copy.")] = None,
+    folder: Annotated[
+        Path | None, typer.Argument(metavar="[DIR]", help="By default, its name.")
+    ] = None,
+) -> None:
+    """List the bundled studies, or copy one to DIR as study.toml with its data."""
+    from feederproof.workflow.examples import copy_example, examples, summary
+
+    if name is None:
+        print("\n".join(f"{each:20} {summary(path)}" for each, path in examples().items()))
+    else:
+        print(f"Now: feederproof run {copy_example(name, folder or Path(name))}")
+
+
+@app.command(epilog="Example:  feederproof run study.toml --out results --set uncertainty.load=0.1")
+def run(
+    study: StudyFile,
+    out: Out = DEFAULT_OUT,
+    settings: Settings = None,
+    scheduler: Scheduler = None,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Solve a study, validate the plan in AC and in OpenDSS, and write the results."""
+    from feederproof.study.file import read_study
+    from feederproof.workflow.prepare import input_hashes, prepare
+    from feederproof.workflow.result import check_output
+    from feederproof.workflow.run import run_case
+
+    with progress(quiet, verbose) as report:
+        report("reading the feeder")
+        case = prepare(read_study(study, settings or ()))
+        earlier = check_output(out, list(input_hashes(case)))
+        result = run_case(case, None, scheduler, report)
+        # A plan that was cut short does not take the place of a finished one.
+        out = out / "interrupted" if result.interrupted and earlier else out
+        result.write(out)
+    _finish(result, out, quiet, verbose)
+
+
+def _finish(result: "Result", out: Path, quiet: bool, verbose: bool) -> None:
+    from feederproof.cli.summary import summarise
+
+    if not quiet:
+        print(printable("\n".join([*summarise(result, verbose), f"Results are in {out}"])))
+    raise typer.Exit(0 if result.passed else 3 if result.plan is None else 4)

@@ -1,0 +1,1 @@
+"""LinDist3Flow for the optimiser, with each block reduced to its ports."""

@@ -1,0 +1,1 @@
+"""Studies, uncertainty sets, plans and results: plain data."""

@@ -1,0 +1,158 @@
+"""A study resolved against its feeder: all that the models and the checker read."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from feederproof._errors import InputError
+from feederproof.interop import read
+from feederproof.network import Line, LoadModel, Network, Note, Regulator
+from feederproof.network.blocks import BlockGraph, find_blocks
+from feederproof.network.survey import regrounded
+from feederproof.study.additions import with_additions
+from feederproof.study.checks import Margins
+from feederproof.study.load_set import load_set
+from feederproof.study.names import Names
+from feederproof.study.schema import IN_MEMORY, Study, fault, file_of, resolve
+from feederproof.study.uncertainty import BudgetSet
+
+# Loads keep their own model between these voltages, which lie outside any limit.
+LOAD_BAND = {"vmin_pu": 0.5, "vmax_pu": 1.5, "vlow_pu": 0.3}
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """`feeder` is the file; `today` adds the study's ties and DERs; `network` adds its outages.
+
+    `today` and `network` list the same loads and DERs in the same order; those named in `out`
+    are out of service. `uncertainty` holds one multiplier for each load.
+    """
+
+    study: Study
+    feeder: Network
+    today: Network
+    network: Network
+    out: frozenset[str]
+    operable: frozenset[str]
+    priority: np.ndarray
+    uncertainty: BudgetSet
+    notes: tuple[Note, ...]
+    margins: Margins = field(default_factory=Margins)
+
+    @cached_property
+    def graph(self) -> BlockGraph:
+        """The blocks between the operable switches."""
+        return find_blocks(self.network, self.operable)
+
+    @cached_property
+    def regulators(self) -> tuple[Regulator, ...]:
+        """The regulators whose taps a plan may move, one for each transformer."""
+        if self.study.controls.taps == "fixed":
+            return ()
+        usable = {t.name for t in self.network.transformers if t.closed}
+        each = {r.transformer: r for r in self.network.regulators if r.transformer in usable}
+        return tuple(each.values())
+
+    @cached_property
+    def capacitors(self) -> frozenset[str]:
+        """The capacitors that a plan may switch."""
+        free = self.study.controls.capacitors == "plan"
+        return frozenset(
+            c.name for c in self.network.capacitors if free and c.controlled and c.closed
+        )
+
+    def tightened(self, margins: Margins) -> "Case":
+        """The case with these margins added to its own."""
+        case = replace(self, margins=self.margins + margins)
+        case.__dict__["graph"] = self.graph
+        return case
+
+
+def read_feeder(study: Study) -> Network:
+    """Read the feeder that a study names."""
+    feeder = study.feeder
+    if isinstance(feeder, Network):
+        return feeder
+    if isinstance(feeder, str):
+        if feeder == IN_MEMORY:
+            raise fault(study, "feeder", "it was held in memory. Name its file.")
+        feeder = resolve(study, feeder)
+        if not feeder.exists():
+            raise fault(study, "feeder", f"no file {feeder}. Paths are relative to the study.")
+    return read(feeder)
+
+
+def build_case(study: Study, feeder: Network | None = None) -> Case:
+    """Resolve every name in the study; report all faults at once."""
+    feeder = feeder or read_feeder(study)
+    if not feeder.loads:
+        raise InputError(f"{feeder.name}: the feeder has no load, so there is nothing to plan.")
+    names = Names(file_of(study) or "study")
+    today = _with_load_models(with_additions(feeder, study, names), study)
+    today, operable = _with_switches(today, study, names)
+    losable = [*today.branches, *today.sources, *today.ders]
+    lost = names.each("grid.outages", study.grid.outages, losable, "branches, sources and DERs")
+    out = {element.name for element in lost}
+    out |= set() if study.grid.connected else {source.name for source in today.sources}
+    priority = dict.fromkeys((load.name for load in today.loads), 1.0)
+    for name, weight in study.loads.priority.items():
+        for load in names.match(f'loads.priority."{name}"', name, today.loads, "loads"):
+            priority[load.name] = weight
+    uncertainty = load_set(study, today, names)
+    names.check()
+
+    network = without(today, out)
+    partial = [s.name for s in today.switches if s.closed and s.open_at and s.name in operable]
+    text = "Held as they are, since only some of their conductors are open"
+    notes = (*today.notes, *([Note("default", text, tuple(partial))] if partial else []))
+    operable -= out | set(partial)
+    weights = np.array(list(priority.values()))
+    return Case(
+        study,
+        feeder,
+        today,
+        network,
+        frozenset(out),
+        frozenset(operable),
+        weights,
+        uncertainty,
+        notes,
+    )
+
+
+def without(network: Network, names: set[str] | frozenset[str]) -> Network:
+    """The network with these branches, sources and DERs out of service."""
+    gone = [
+        replace(e, enabled=False) for e in (*network.branches, *network.sources) if e.name in names
+    ]
+    idle = {"kw": 0.0, "kvar": 0.0, "dispatchable": False, "grid_forming": False}
+    stopped = [replace(der, **idle) for der in network.ders if der.name in names]  # type: ignore[arg-type]
+    changed = network.updated([*gone, *stopped])
+    return regrounded(changed) if any(s.name in names for s in network.sources) else changed
+
+
+def _with_load_models(network: Network, study: Study) -> Network:
+    steady = LoadModel(**LOAD_BAND)  # type: ignore[arg-type]
+    models = {
+        model: replace(model, **LOAD_BAND) if study.loads.model == "file" else steady  # type: ignore[arg-type]
+        for model in {load.model for load in network.loads}
+    }
+    return replace(
+        network,
+        loads=tuple(replace(load, model=models[load.model]) for load in network.loads),
+        ders=tuple(replace(der, model=steady) for der in network.ders),
+    )
+
+
+def _with_switches(network: Network, study: Study, names: Names) -> tuple[Network, set[str]]:
+    def lines(key: str, listed: tuple[str, ...] | str, among: tuple[Line, ...]) -> list[Line]:
+        what = "lines" if key == "operable" else "switches"
+        return (
+            list(among) if listed == "all" else names.each(f"switching.{key}", listed, among, what)
+        )
+
+    extra = lines("operable", study.switching.operable, network.lines)
+    network = network.updated(replace(line, is_switch=True) for line in extra)
+    locked = lines("locked", study.switching.locked, network.switches)
+    return network, {line.name for line in network.switches} - {line.name for line in locked}

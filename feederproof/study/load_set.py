@@ -1,0 +1,52 @@
+"""The set of load multipliers that a study's `[uncertainty]` table describes."""
+
+import math
+
+import networkx as nx
+import numpy as np
+
+from feederproof.network import Network
+from feederproof.study.names import Names
+from feederproof.study.schema import Study
+from feederproof.study.uncertainty import BudgetSet
+
+
+def load_set(study: Study, network: Network, names: Names) -> BudgetSet:
+    """One multiplier for each of the network's loads."""
+    settings, loads = study.uncertainty, network.loads
+    number = {load.name: k for k, load in enumerate(loads)}
+    varies = np.array([bool(load.kw or load.kvar) for load in loads], dtype=bool)
+    if settings.loads is not None:
+        listed = names.each("uncertainty.loads", settings.loads, loads, "loads")
+        varies &= np.isin(np.arange(len(loads)), [number[load.name] for load in listed])
+    zone = np.arange(len(loads))
+    if isinstance(settings.zones, dict):
+        for k, (label, members) in enumerate(settings.zones.items()):
+            for load in names.each(f"uncertainty.zones.{label}", members, loads, "loads"):
+                if zone[number[load.name]] >= len(loads):
+                    names.fault(f"uncertainty.zones.{label}", f"{load.name} is in two zones.")
+                zone[number[load.name]] = len(loads) + k
+    elif settings.zones:
+        zone = _neighbourhoods(network, varies, settings.zones)
+    nominal = np.ones(len(loads))
+    low, high = nominal - settings.load * varies, nominal + settings.load * varies
+    budget = math.inf if settings.budget is None else settings.budget
+    everything = np.arange(len(loads))
+    return BudgetSet(nominal, low, high, np.where(high > low, zone, -1), budget).subset(everything)
+
+
+def _neighbourhoods(network: Network, varies: np.ndarray, count: int) -> np.ndarray:
+    """Cut a depth-first walk of the feeder into zones with about the same number of loads."""
+    graph = nx.Graph()
+    graph.add_edges_from(("", source.terminal.bus) for source in network.sources)
+    for branch in network.branches:
+        if branch.closed:
+            graph.add_edges_from((branch.terminals[0].bus, t.bus) for t in branch.terminals[1:])
+    visit = {bus: k for k, bus in enumerate(nx.dfs_preorder_nodes(graph, ""))}
+    order = np.argsort(
+        [visit.get(d.terminal.bus, len(visit)) for d in network.loads], kind="stable"
+    )
+    zone = np.full(len(order), -1)
+    for k, members in enumerate(np.array_split(order[varies[order]], count)):
+        zone[members] = k
+    return zone

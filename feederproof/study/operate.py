@@ -1,0 +1,208 @@
+"""Put a plan into effect on the network, and find what is structurally wrong with it."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
+
+from feederproof.network import Der, Element, Network, Source, Terminal, switched, with_tap
+from feederproof.network.topology import Feeding, couplings, group_buses
+from feederproof.study.case import Case, without
+from feederproof.study.plan import Island, Plan, Setpoint
+
+FORMER_REACTANCE_PU = 1e-4  # on the former's own kVA
+_FLOATING_PU = 100.0  # zero-sequence resistance of a former on an ungrounded bus
+
+
+def former_impedances(der: Der, network: Network) -> tuple[complex, complex]:
+    """The positive- and zero-sequence ohms behind a grid former."""
+    bus = network.buses[der.terminal.bus]
+    base = bus.base_kv**2 * 1e3 / (der.kva / der.phases)
+    positive = 1j * FORMER_REACTANCE_PU * base
+    return positive, positive if bus.grounded else _FLOATING_PU * base
+
+
+def as_source(der: Der, network: Network, voltage_pu: float) -> Source:
+    """A grid former: a stiff, balanced voltage source in step with its bus."""
+    bus, nodes = network.buses[der.terminal.bus], der.terminal.nodes[: der.phases]
+    positive, zero = former_impedances(der, network)
+    first = np.exp(1j * np.angle(bus.phasors[nodes[0]]))
+    turn = np.sign(np.angle(bus.phasors[nodes[1]] / first)) if len(nodes) > 1 else 0
+    emf = first * np.exp(2j * math.pi / 3 * turn * np.arange(len(nodes)))
+    return Source(
+        name=der.name,
+        terminal=Terminal(bus.name, nodes),
+        emf_v=emf * voltage_pu * bus.base_kv * 1e3,
+        z_ohm=positive * np.eye(len(nodes)) + (zero - positive) / 3,
+        pu=voltage_pu,
+        kva=der.kva,
+    )
+
+
+def apply_plan(case: Case, plan: Plan) -> Network:
+    """The network as the plan leaves it. A former is a source there, and injects nothing itself."""
+    network = without(case.network, set(plan.failed)) if plan.failed else case.network
+    out, closed, opened = case.out | set(plan.failed), set(plan.closed), set(plan.open)
+    changed: list[Element] = [
+        switched(line, line.name in closed)
+        for line in network.lines
+        if line.name not in out
+        and (line.name in opened or (line.name in closed and not line.closed))
+    ]
+    windings = {regulator.transformer: regulator.winding for regulator in network.regulators}
+    changed += [
+        with_tap(t, windings[t.name], plan.taps[t.name])
+        for t in network.transformers
+        if t.name in plan.taps
+    ]
+    changed += [
+        replace(bank, states=(plan.capacitors[bank.name],) * len(bank.states))
+        for bank in network.capacitors
+        if bank.name in plan.capacitors
+    ]
+    formers = []
+    for der in (d for d in network.ders if d.name not in out):
+        point = plan.dispatch.get(der.name)
+        if der.name in plan.grid_forming:
+            formers.append(as_source(der, network, (point and point.voltage_pu) or 1.0))
+            point = Setpoint()
+        if point:
+            changed.append(replace(der, kw=point.kw, kvar=point.kvar))
+    network = network.updated(changed)
+    return replace(network, sources=(*network.sources, *formers))
+
+
+def completed(case: Case, plan: Plan, *, shed_unfed: bool = True) -> Plan:
+    """Fill in what follows from a plan's switches and formers: every switch, islands, load."""
+    network = apply_plan(case, plan)
+    group = group_buses(network.buses, (b for b in network.branches if b.closed))
+    parts: dict[int, dict[str, list]] = {}
+    for source in network.sources:
+        if source.enabled:
+            parts.setdefault(group[source.terminal.bus], defaultdict(list))["formers"].append(
+                source.name
+            )
+    for key, bus, value in (
+        *(("buses", bus, bus) for bus in network.buses),
+        *(("ders", der.terminal.bus, der.name) for der in network.ders),
+        *(("kw", load.terminal.bus, load.kw) for load in network.loads),
+    ):
+        if group[bus] in parts:
+            parts[group[bus]][key].append(value)
+    islands = [
+        Island(formers=p["formers"], ders=p["ders"], buses=p["buses"], load_kw=sum(p["kw"]))
+        for p in parts.values()
+    ]
+    unfed = tuple(load.name for load in network.loads if group[load.terminal.bus] not in parts)
+    shed = unfed if shed_unfed else plan.shed_loads
+    dark = set(shed)
+    return plan.model_copy(
+        update={
+            "open": tuple(line.name for line in network.switches if not line.closed),
+            "closed": tuple(line.name for line in network.switches if line.closed),
+            "shed_loads": shed,
+            "served_kw": float(sum(load.kw for load in network.loads if load.name not in dark)),
+            "islands": tuple(islands),
+        }
+    )
+
+
+def defects(case: Case, plan: Plan) -> list[str]:
+    """Why the plan cannot be operated as it stands, whatever the loads do."""
+    network = apply_plan(case, plan)
+    return [*_forbidden(case, plan), *_loops(case, network), *_supply(case, plan, network)]
+
+
+def _forbidden(case: Case, plan: Plan) -> Iterator[str]:
+    out, closed, opened = case.out | set(plan.failed), set(plan.closed), set(plan.open)
+    actions = 0
+    for line in case.network.lines:
+        if line.name in out:
+            if line.name in closed:
+                yield f"{line.name} is out of service, so it cannot be closed."
+        elif line.name in (opened if line.closed else closed):
+            actions += 1
+            if line.name not in case.operable:
+                yield f"{line.name} is locked or is no switch, so it cannot be operated."
+    most = case.study.switching.max_actions
+    if most is not None and actions > most:
+        yield f"The plan operates {actions} switches, and switching.max_actions is {most}."
+    for der in case.network.ders:
+        if der.name in plan.grid_forming and (not der.grid_forming or der.name in out):
+            yield f"{der.name} cannot form the grid. Set grid_forming = true in its [[der]] table."
+    windings = {regulator.transformer: regulator.winding for regulator in case.network.regulators}
+    for transformer in case.network.transformers:
+        if (tap := plan.taps.get(transformer.name)) is not None:
+            winding = transformer.windings[windings[transformer.name]]
+            if (
+                not min(winding.min_tap, winding.tap) - 1e-9
+                <= tap
+                <= max(winding.max_tap, winding.tap) + 1e-9
+            ):
+                yield f"{transformer.name} has no tap {tap:g}: {winding.min_tap:g} to {winding.max_tap:g}."
+
+
+def _loops(case: Case, network: Network) -> Iterator[str]:
+    """Loops of conductors that an operable switch closes in an energised island."""
+    group = group_buses(network.buses, (b for b in network.branches if b.closed))
+    live = {group[source.terminal.bus] for source in network.sources if source.enabled}
+    joined: DisjointSet = DisjointSet()
+    was_closed = {line.name for line in case.network.switches if line.closed}
+
+    def order(name: str) -> tuple[bool, bool]:
+        return name in case.operable, name not in was_closed
+
+    for branch in sorted(network.branches, key=lambda b: order(b.name)):
+        if group[branch.terminals[0].bus] not in live:
+            continue
+        looped = False
+        for first, *others in filter(None, couplings(branch)):
+            for node in first.union(*others):
+                joined.add(node)
+            phase = min(first)[1] in network.buses[min(first)[0]].phases
+            for other in others:
+                looped |= not joined.merge(min(first), min(other)) and phase
+        if looped and branch.name in case.operable:
+            yield f"{branch.name} closes a loop. Open it, or another switch in that loop."
+
+
+def _supply(case: Case, plan: Plan, network: Network) -> Iterator[str]:
+    closed = [branch for branch in network.branches if branch.closed]
+    group = group_buses(network.buses, closed)
+    holders = defaultdict(list)
+    for source in network.sources:
+        if source.enabled:
+            holders[group[source.terminal.bus]].append(source)
+    most = case.study.partition.max_formers
+    for sources in holders.values():
+        listed = ", ".join(source.name for source in sources)
+        formers = [source for source in sources if source.name in plan.grid_forming]
+        grids = {case.graph.block_of[s.terminal.bus] for s in sources if s not in formers}
+        if len(grids) + bool(formers) > 1 or len(formers) > most:
+            yield f"{listed} are joined in one island. Separate them, or let only one form it."
+    fed = Feeding(closed, network.buses).reach(s.terminal for g in holders.values() for s in g)
+    shed, unformed, half, lit = set(plan.shed_loads), defaultdict(list), [], []
+    for load in network.loads:
+        bus = network.buses[load.terminal.bus]
+        if group[bus.name] not in holders:
+            unformed[group[bus.name]] += [load.name] * (load.name not in shed)
+        elif load.name in shed:
+            lit.append(load.name)
+        elif any((bus.name, n) not in fed for n in load.terminal.nodes if n in bus.phases):
+            half.append(load.name)
+    for loads in filter(None, unformed.values()):
+        yield (
+            f"The island with {_some(loads)} has no grid former and no source. "
+            "Give it a former, close a switch to it, or list its loads in shed_loads."
+        )
+    if half:
+        yield f"{_some(half)} is on a phase that its island does not feed. Use a tie with that phase."
+    if lit:
+        yield f"{_some(lit)} is listed as shed but stays energised. Open the switches around it."
+
+
+def _some(names: list[str]) -> str:
+    return names[0] + (f" and {len(names) - 1} more" if len(names) > 1 else "")

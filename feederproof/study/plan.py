@@ -1,0 +1,73 @@
+"""A plan: what to do on the feeder."""
+
+from pydantic import BaseModel, ConfigDict, Field
+
+
+class Data(BaseModel):
+    """Frozen data that is saved in a result."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        use_attribute_docstrings=True,
+        validate_by_name=True,
+        serialize_by_alias=True,
+    )
+
+
+class Setpoint(Data):
+    """Where a DER runs at nominal load. Its ramp limit is centred on `kw`."""
+
+    kw: float = 0.0
+    kvar: float = 0.0
+    voltage_pu: float | None = None
+    """The voltage that a grid former holds."""
+
+
+class Island(Data):
+    """A connected, energised part of the feeder."""
+
+    formers: tuple[str, ...]
+    """The sources or DERs that hold its voltage."""
+    ders: tuple[str, ...]
+    buses: tuple[str, ...]
+    load_kw: float
+
+
+class Schedule(Data):
+    """The periods of a plan that spans several. Each series has one value for each period."""
+
+    step_h: float
+    load: tuple[float, ...] | dict[str, tuple[float, ...]]
+    """Expected load as a multiple of nominal: one series for all loads, or one for each."""
+    kw: dict[str, tuple[float, ...]] = Field(default_factory=dict)
+    """Each DER's output at that load."""
+    kvar: dict[str, tuple[float, ...]] = Field(default_factory=dict)
+    cap_kw: dict[str, tuple[float, ...]] = Field(default_factory=dict)
+    """The most that a DER may give."""
+    on: dict[str, tuple[bool, ...]] = Field(default_factory=dict)
+    """Whether a generator is committed."""
+    served: dict[str, tuple[float, ...]] = Field(default_factory=dict)
+    """The share served of each load that is shed in part."""
+
+
+class Plan(Data):
+    """Switch states, grid formers and set-points."""
+
+    open: tuple[str, ...] = ()
+    """With `closed`, this lists every switch."""
+    closed: tuple[str, ...] = ()
+    grid_forming: tuple[str, ...] = ()
+    shed_loads: tuple[str, ...] = ()
+    """The loads that are dark."""
+    served_kw: float = 0.0
+    """Nominal load served."""
+    hardened: tuple[str, ...] = ()
+    failed: tuple[str, ...] = ()
+    """The worst contingency, under which the rest of a hardening plan applies."""
+    dispatch: dict[str, Setpoint] = Field(default_factory=dict)
+    taps: dict[str, float] = Field(default_factory=dict)
+    """The ratio of each regulator's transformer."""
+    capacitors: dict[str, bool] = Field(default_factory=dict)
+    islands: tuple[Island, ...] = ()
+    schedule: Schedule | None = None

@@ -1,0 +1,109 @@
+"""The contents of `result.json`."""
+
+from typing import TYPE_CHECKING, Any, Literal
+
+from pydantic import Field
+
+from feederproof.network import Note
+from feederproof.study.plan import Data, Plan
+from feederproof.study.schema import Problem, Study
+from feederproof.study.solution import Status, Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Failure(Data):
+    """A limit that some scenarios break."""
+
+    where: Literal["samples", "search", "opendss"]
+    limit: str
+    element: str
+    count: int
+    margin: float | None
+    """The worst margin, in the limit's own unit; negative is a violation."""
+    scenario: str
+    """Where it is worst."""
+
+
+class Validation(Data):
+    """The verdict on a plan. The counts are numbers of samples."""
+
+    verdict: Literal["pass", "fail"]
+    sample_count: int = Field(alias="samples")
+    linear_feasible: int
+    ac_feasible: int
+    ac_undecided: int
+    ipopt_solves: int
+    opendss_samples: int
+    opendss_feasible: int
+    ac_share_bounds: tuple[float, float]
+    """Clopper-Pearson 95 % bounds on the share of loadings that are AC-feasible."""
+    linear_share_bounds: tuple[float, float]
+    opendss_share_bounds: tuple[float, float]
+    opendss_voltage_error_pu: float | None = None
+    """The largest difference between OpenDSS and our AC on the replayed points."""
+    opendss_served_kw: float | None = None
+    """What the loads draw in OpenDSS at nominal load."""
+    searched: int = 0
+    """Points tested besides the random samples: nominal, corners, climbs, your own."""
+    searched_feasible: int = 0
+    searched_opendss_feasible: int = 0
+    max_unbalance: float | None = None
+    largest_uncertainty: float | None = None
+    """The largest `uncertainty.load` at which the plan passed; from `validate` only."""
+    defects: tuple[str, ...] = ()
+    """What is wrong with the plan whatever the loads do."""
+    failures: tuple[Failure, ...] = ()
+    tables: dict[str, Table] = Field(default_factory=dict, repr=False)
+
+    @property
+    def samples(self) -> "pd.DataFrame":
+        """One row for each sample: verdict, worst limit, element, margin."""
+        import pandas as pd
+
+        return pd.DataFrame(self.tables.get("samples", {}))
+
+
+class Round(Data):
+    """One solve, and what AC made of its plan."""
+
+    objective: float | None
+    served_kw: float | None
+    passed: bool
+    finding: str
+
+
+class Record(Data):
+    """Everything about a run."""
+
+    format: Literal[1] = 1
+    problem: Problem
+    status: Status
+    objective: float | None = None
+    bound: float | None = None
+    gap: float | None = None
+    iterations: int = 0
+    seconds: dict[str, float] = Field(default_factory=dict)
+    plan: Plan | None = None
+    metrics: dict[str, Any] = Field(default_factory=dict)
+    validation: Validation | None = None
+    method: str = ""
+    model: str = ""
+    """The network model that was optimised."""
+    proof: str = ""
+    """Why the plan holds for the whole uncertainty set, in that model."""
+    explanation: str = ""
+    """Why there is no plan, and what would help."""
+    interrupted: bool = False
+    """Ctrl-C ended the solve early."""
+    repair: tuple[Round, ...] = Field((), repr=False)
+    notes: tuple[Note, ...] = Field((), repr=False)
+    tables: dict[str, Table] = Field(default_factory=dict, repr=False)
+    study: Study = Field(repr=False)
+    study_file: str | None = None
+    inputs: dict[str, str] = Field(default_factory=dict, repr=False)
+    """The SHA-256 of each file read."""
+    versions: dict[str, str] = Field(default_factory=dict, repr=False)
+    files: tuple[str, ...] = Field((), repr=False)
+    """The files that were written beside this one."""

@@ -1,0 +1,69 @@
+"""What a problem hands to the checker: scenarios to test, and how to operate in them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    """Arrays by scenario, period, and then the network's loads or DERs.
+
+    `load` multiplies nominal load. `available_kw` is the most that each DER can give, and
+    `stored_kwh` (with no period axis) its energy at the start; None keeps the network's values.
+    """
+
+    load: np.ndarray
+    available_kw: np.ndarray | None = None
+    stored_kwh: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.load)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Scenarios":
+        return Scenarios(*(None if a is None else a[rows] for a in self._arrays))  # type: ignore[arg-type]
+
+    @classmethod
+    def snapshots(cls, load: np.ndarray) -> "Scenarios":
+        """Scenarios of one period, from rows of load multipliers."""
+        return cls(np.atleast_2d(load)[:, None, :])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Scenarios"]) -> "Scenarios":
+        """Several batches of the same form as one."""
+        columns = zip(*(part._arrays for part in parts), strict=True)
+        return cls(*(None if c[0] is None else np.concatenate(c) for c in columns))  # type: ignore[arg-type]
+
+    @property
+    def _arrays(self) -> list[np.ndarray | None]:
+        return [getattr(self, field.name) for field in fields(self)]
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    """A proposed dispatch, by scenario, period, and DER or load. The checker verifies all of it.
+
+    If the proposal fails in AC, the checker may move a DER's kW within `low_kw` to `high_kw`,
+    and its kvar freely; a former is held to that window too. `served` is the share of each load
+    that is served.
+    """
+
+    der_kva: np.ndarray
+    low_kw: np.ndarray
+    high_kw: np.ndarray
+    served: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Recourse:
+    """How a plan with several periods is sampled and operated. It must survive pickling.
+
+    `sample(rng, count)` draws scenarios, and `operate` proposes a dispatch for each. `nominal` is
+    the one scenario that the plan's schedule describes.
+    """
+
+    sample: Callable[[np.random.Generator, int], Scenarios]
+    operate: Callable[[Scenarios], Operation]
+    nominal: Scenarios
+    step_h: float

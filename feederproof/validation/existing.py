@@ -1,0 +1,56 @@
+"""The limits that the feeder breaks today, before any plan."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from feederproof.study.case import Case
+from feederproof.study.checks import Check
+from feederproof.study.operate import completed
+from feederproof.study.plan import Plan
+from feederproof.validation.bench import TOLERANCE
+from feederproof.validation.judge import Judge, Subject
+from feederproof.validation.search import load_tangent
+
+_NEAR = 0.1  # of weighted margin, within which a limit's own worst vertex is tried
+_BATCH = 200
+_NETWORK = ("vmin", "vmax", "loading", "unbalance")
+
+
+def existing_violations(case: Case) -> dict[Check, float] | None:
+    """By how much each network limit is exceeded as built, at its worst over the load set.
+
+    None means that the feeder has no power flow as built.
+    """
+    today = replace(case, network=case.today, out=frozenset())
+    judge = Judge(Subject(today, completed(today, Plan())))
+    bench, uncertainty = judge.bench, case.uncertainty
+    nominal = judge.proposer.setpoints  # type: ignore[union-attr]
+
+    def worst_at(loads: np.ndarray) -> np.ndarray:
+        batches = (nominal.with_load(loads[k : k + _BATCH].T) for k in range(0, len(loads), _BATCH))
+        return np.max([bench.excess(bench.read_ac(p), p).max(axis=1) for p in batches], axis=0)
+
+    size = np.array([abs(load.kw) for load in case.network.loads])
+    excess = worst_at(np.vstack([uncertainty.nominal, uncertainty.worst(np.array([size, -size]))]))
+    near = np.flatnonzero(np.isin(bench.kind, _NETWORK) & (excess * bench.weight > -_NEAR))
+    if uncertainty.zones and len(near):
+        tangent = load_tangent(bench, nominal, near)
+        vertices = [
+            uncertainty.worst(tangent.slopes(near[k : k + _BATCH]))
+            for k in range(0, len(near), _BATCH)
+        ]
+        excess = np.maximum(excess, worst_at(_distinct(np.vstack(vertices), size)))
+    if np.isnan(excess).any():
+        return None
+    found: dict[Check, float] = {}
+    for k in np.flatnonzero(np.isin(bench.kind, _NETWORK) & (excess > TOLERANCE)).tolist():
+        found[bench.checks[k]] = max(float(excess[k]), found.get(bench.checks[k], 0.0))
+    return found
+
+
+def _distinct(vertices: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """One vertex for each that differs from the others by more than a trace of load."""
+    sketch = (vertices * size) @ np.random.default_rng(0).normal(size=(len(size), 4))
+    _, first = np.unique(np.round(sketch / (1e-4 * size.sum() + 1e-12)), axis=0, return_index=True)
+    return vertices[first]

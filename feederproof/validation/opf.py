@@ -1,0 +1,132 @@
+"""The nonconvex three-phase AC OPF of one point, in Ipopt.
+
+The topology is fixed and the DERs move within their ramps; it minimises the largest violation.
+The power-flow equations are solved inside each evaluation, so Ipopt sees only the controls and the
+limits near binding. The problem therefore keeps its size on a feeder of any size.
+"""
+
+from typing import Literal
+
+import cyipopt
+import numpy as np
+
+from feederproof.validation.bench import TOLERANCE
+from feederproof.validation.controls import Controls, Tangent
+from feederproof.validation.points import Points
+
+Verdict = Literal["feasible", "infeasible", "undecided"]
+_ROWS = 60  # checks added at a time
+_MARGIN = 0.02  # beyond which more is not sought
+_PULL = 1e-6  # toward the starting dispatch, which makes the optimum unique
+_CONVERGED = (0, 1)
+_OPTIONS = {
+    "print_level": 0,
+    "sb": "yes",
+    "tol": 1e-7,
+    "max_iter": 80,
+    "mu_init": 1e-2,
+    "bound_relax_factor": 0.0,
+}
+
+
+def solve_opf(controls: Controls, point: Points) -> tuple[Verdict, Points]:
+    """The best dispatch that Ipopt finds. "infeasible" is a local optimum that breaks a limit."""
+    bench, rows = controls.bench, np.zeros(0, dtype=int)
+    excess = bench.excess(bench.read_ac(point), point)[:, 0]
+    for _ in range(6):
+        if np.isnan(excess).any():
+            break
+        score = np.where(bench.soft & (excess > -100), excess * bench.weight, -np.inf)
+        nearest = np.argsort(-score)[:_ROWS]
+        rows = np.union1d(rows, nearest[np.isfinite(score[nearest])])
+        converged, point = _Opf(controls, point, rows).solve(max(score.max(initial=-1), -_MARGIN))
+        excess = bench.excess(bench.read_ac(point), point)[:, 0]
+        if (excess <= TOLERANCE).all():
+            return "feasible", point
+        if converged and (
+            (excess[rows] > TOLERANCE).any() or (excess[~bench.soft] > TOLERANCE).any()
+        ):
+            return "infeasible", point
+        if not converged:
+            break
+    return "undecided", point
+
+
+class _Opf:
+    """Ipopt's callbacks. The variables are the controls, then the largest weighted excess."""
+
+    def __init__(self, controls: Controls, point: Points, rows: np.ndarray) -> None:
+        self._controls, self._point, self._rows = controls, point, rows
+        self._bench, self._followers = controls.bench, len(controls.followers)
+        self._start, self._weight = controls.get(point)[:, 0], controls.bench.weight[rows]
+        self._cached: tuple[bytes, Tangent] | None = None
+
+    def solve(self, level: float) -> tuple[bool, Points]:
+        low, high = (side[:, 0] for side in self._controls.bounds(self._point))
+        count = len(self._rows) + self._followers
+        problem = cyipopt.Problem(
+            len(low) + 1,
+            count,
+            self,
+            np.append(low, -_MARGIN),
+            np.append(high, 1e6),
+            np.full(count, -1e20),
+            np.zeros(count),
+        )
+        for name, value in _OPTIONS.items():
+            problem.add_option(name, value)
+        x, info = problem.solve(np.append(self._start, level + 0.01))
+        return info["status"] in _CONVERGED, self._controls.allowed(self._point, x[:-1, None])
+
+    def objective(self, x: np.ndarray) -> float:
+        return float(x[-1] + _PULL * ((x[:-1] - self._start) ** 2).sum() / 2)
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return np.append(_PULL * (x[:-1] - self._start), 1.0)
+
+    def constraints(self, x: np.ndarray) -> np.ndarray:
+        point, n = self._controls.set(self._point, x[:-1, None]), self._followers
+        excess = self._bench.excess(self._bench.read_ac(point, 1e-11), point)[self._rows, 0]
+        if np.isnan(excess).any():
+            raise cyipopt.CyIpoptEvaluationError
+        return np.append(excess * self._weight - x[-1], x[:n] ** 2 + x[n : 2 * n] ** 2 - 1)
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        count, n = len(self._rows), self._followers
+        matrix = np.zeros((count + n, len(x)))
+        matrix[:count, :-1] = self._tangent(x).slopes(self._rows) * self._weight[:, None]
+        matrix[:count, -1] = -1
+        own = np.arange(n)
+        matrix[count + own, own], matrix[count + own, n + own] = 2 * x[:n], 2 * x[n : 2 * n]
+        return matrix.ravel()
+
+    def hessian(self, x: np.ndarray, duals: np.ndarray, scale: float) -> np.ndarray:
+        """The curvature of the circles. That of the power flow is small, and only costs steps."""
+        tangent, n, first = self._tangent(x), self._followers, self._bench.plain
+        circular = self._rows >= first
+        values, slopes = (
+            tangent.phasors[self._rows[circular] - first],
+            tangent.phasor_slope[self._rows[circular] - first],
+        )
+        across = (np.exp(-1j * np.angle(values))[:, None] * slopes).imag
+        bend = (
+            np.maximum(duals[: len(self._rows)], 0)[circular]
+            * self._weight[circular]
+            / np.maximum(abs(values), 1e-3)
+        )
+        matrix = np.zeros((len(x), len(x)))
+        matrix[:-1, :-1] = across.T @ (bend[:, None] * across) + scale * _PULL * np.eye(len(x) - 1)
+        own = np.arange(2 * n)
+        matrix[own, own] += 2 * np.tile(duals[len(self._rows) :], 2)
+        return matrix[np.tril_indices(len(x))]
+
+    def _tangent(self, x: np.ndarray) -> Tangent:
+        if self._cached is None or self._cached[0] != x[:-1].tobytes():
+            point = self._controls.set(self._point, x[:-1, None])
+            tangent = self._controls.tangent(
+                lambda points: self._bench.read_ac(points, 1e-11), point
+            )
+            if not np.isfinite(tangent.plain_slope).all():
+                raise cyipopt.CyIpoptEvaluationError
+            self._cached = x[:-1].tobytes(), tangent
+        return self._cached[1]

@@ -1,0 +1,134 @@
+"""From scenarios to operating points: each DER's windows, and a first dispatch to try."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from feederproof.study.checks import energy_window
+from feederproof.study.scenarios import Recourse, Scenarios
+from feederproof.validation.controls import Controls
+from feederproof.validation.points import Points, Window
+from feederproof.validation.redispatch import Redispatcher
+
+_WIDE_MARGIN = 0.3
+
+
+class SinglePeriod:
+    """DERs within their ramps around the plan's set-points, following their island's total load."""
+
+    def __init__(self, controls: Controls, duration_h: float) -> None:
+        self.controls, bench = controls, controls.bench
+        ders, plan = bench.case.network.ders, bench.plan
+        planned = [plan.dispatch.get(der.name, der) for der in ders]
+        swing = np.array(
+            [der.ramp * der.rated_kw if np.isfinite(der.ramp) else np.inf for der in ders]
+        )
+        kw = np.array([point.kw for point in planned])
+        windows = {
+            "kw": np.array([(der.min_kw, der.max_kw) for der in ders]),
+            "ramp": np.column_stack([kw - swing, kw + swing]),
+            "energy": np.array([energy_window(der, duration_h) for der in ders]),
+        }
+        self.nominal = Scenarios.snapshots(bench.case.uncertainty.nominal)
+        self.setpoints = Points(
+            self.nominal.load[0].T,
+            np.array([complex(der.kw, der.kvar) for der in bench.network.ders])
+            .reshape(-1, 1)
+            .astype(complex),
+            np.zeros((len(bench.circuit.sources), 1)),
+            {
+                kind: (w.reshape(-1, 2)[:, :1], w.reshape(-1, 2)[:, 1:])
+                for kind, w in windows.items()
+            },
+        )
+
+    def sample(self, rng: np.random.Generator, count: int) -> Scenarios:
+        """Random loadings of the study's set."""
+        return Scenarios.snapshots(self.controls.bench.case.uncertainty.sample(rng, count))
+
+    def planned(self, scenarios: Scenarios) -> Points:
+        """The scenarios with every DER at its set-point."""
+        return self.controls.allowed(self.setpoints.with_load(scenarios.load[:, 0].T))
+
+    def propose(self, scenarios: Scenarios) -> Points:
+        """Interpolate the dispatches with the most margin at low, nominal and high load."""
+        points = self.planned(scenarios)
+        if not len(self.controls):
+            return points
+        weights, reach, anchors = self._policy
+        stray = weights @ (points.load - self.setpoints.load)
+        down, up = (np.clip(stray / side[:, None], 0, 1.5) for side in reach)
+        middle = anchors[:, 1:2]
+        return self.controls.allowed(
+            points, middle + down * (anchors[:, :1] - middle) + up * (anchors[:, 2:] - middle)
+        )
+
+    @cached_property
+    def _policy(self) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray], np.ndarray]:
+        bench, controls = self.controls.bench, self.controls
+        uncertainty, loads = bench.case.uncertainty, bench.network.loads
+        island = np.array([bench.circuit.island_of[load.terminal.bus] for load in loads])
+        kw = np.array([load.kw for load in loads]) * np.isin(island, controls.island)
+        low, high = uncertainty.worst(np.array([-kw, kw]))
+        points = self.planned(Scenarios.snapshots(np.array([low, uncertainty.nominal, high])))
+        best = Redispatcher(controls, bench.read_ac, points[[1]]).improve(
+            points, _WIDE_MARGIN, settle=True
+        )
+        weights = (controls.island[:, None] == island) * kw
+        reach = (
+            np.minimum(weights @ (low - uncertainty.nominal), -1e-9),
+            np.maximum(weights @ (high - uncertainty.nominal), 1e-9),
+        )
+        return weights, reach, controls.get(best)
+
+
+class MultiPeriod:
+    """DERs as the problem's own recourse proposes, within what the checker itself allows."""
+
+    def __init__(self, controls: Controls, recourse: Recourse) -> None:
+        self.controls, self._recourse = controls, recourse
+        self.sample, self.nominal = recourse.sample, recourse.nominal
+
+    def propose(self, scenarios: Scenarios) -> Points:
+        """One point for each period of each scenario."""
+        bench, operation = self.controls.bench, self._recourse.operate(scenarios)
+        ders, shape = bench.network.ders, (*scenarios.load.shape[:2], len(bench.network.ders))
+
+        def columns(values: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(values, shape).reshape(shape[0] * shape[1], -1).T.copy()
+
+        low, high = self._capacity(scenarios, shape)
+        held = np.array([not der.dispatchable for der in ders], dtype=bool)
+        fixed = np.array([complex(der.kw, der.kvar) for der in ders])
+        if scenarios.available_kw is not None:
+            fixed = high + 1j * fixed.imag
+        der_kva = np.where(held, fixed, operation.der_kva) * (bench.live & ~bench.forms)
+        served = 1.0 if operation.served is None else np.clip(operation.served, 0, 1)
+        load = (scenarios.load * served).reshape(shape[0] * shape[1], -1).T
+        windows = {
+            "kw": (columns(low), columns(high)),
+            "ramp": (columns(operation.low_kw), columns(operation.high_kw)),
+            "energy": (columns(np.array(-np.inf)), columns(np.array(np.inf))),
+        }
+        angle = np.zeros((len(bench.circuit.sources), load.shape[1]))
+        points = Points(load, columns(der_kva).astype(complex), angle, windows)
+        return replace(self.controls.allowed(points), load=np.ascontiguousarray(load))
+
+    planned = propose
+
+    def _capacity(self, scenarios: Scenarios, shape: tuple[int, ...]) -> Window:
+        ders, schedule = self.controls.bench.network.ders, self.controls.bench.plan.schedule
+        low = np.broadcast_to([der.min_kw for der in ders], shape).astype(float)
+        available = (
+            [der.max_kw for der in ders]
+            if scenarios.available_kw is None
+            else scenarios.available_kw
+        )
+        high = np.broadcast_to(available, shape).astype(float)
+        for k, der in enumerate(ders) if schedule else ():
+            assert schedule
+            high[..., k] = np.minimum(high[..., k], schedule.cap_kw.get(der.name, np.inf))
+            for side in (low, high):
+                side[..., k] *= schedule.on.get(der.name, 1.0)
+        return low, high

@@ -1,0 +1,148 @@
+"""Replay operating points in OpenDSS, on the feeder's own commands: the independent judge."""
+
+import numpy as np
+
+from feederproof.interop.opendss.commands import dss_name
+from feederproof.interop.opendss.engine import Engine, as_complex, fresh_engine, run, solve
+from feederproof.powerflow.gauges import rated_conductors
+from feederproof.study.commands import former_name, generator_name, plan_commands
+from feederproof.validation.bench import Bench
+from feederproof.validation.points import Points, Readings
+
+TOLERANCE = 2e-5  # by which OpenDSS may show a limit exceeded, in the limit's own unit
+_ENERGISED_PU = 0.3
+_CONVERGENCE = (1e-8, 1e-6)  # the second is for circuits whose rounding noise exceeds the first
+
+
+class Replay:
+    """The plan in this thread's engine. Every reading is the engine's own."""
+
+    def __init__(self, bench: Bench) -> None:
+        self.bench, network = bench, bench.network
+        self.engine = engine = fresh_engine()
+        run(
+            engine,
+            [*bench.case.feeder.script, *plan_commands(bench.case, bench.plan), "MakeBusList"],
+        )
+        self._loads = []
+        for load in network.loads:
+            engine.Loads.Name(dss_name(load).partition(".")[2])
+            self._loads.append((engine.Loads.Idx(), engine.Loads.kW(), engine.Loads.kvar()))
+        self._now = np.ones(len(self._loads))
+        self._node = {name: k for k, name in enumerate(engine.Circuit.AllNodeNames())}
+        self._nodes = np.array(
+            [self._node.get(f"{bus}.{node}", -1) for bus, node in bench.circuit.keys], dtype=int
+        )
+        self._currents, self._amps = self._locate_currents(engine)
+        self._running = np.flatnonzero(bench.live & ~bench.forms)
+        number = {der.name: k for k, der in enumerate(network.ders)}
+        self._sources = [
+            (
+                former_name(network.ders[number[s.name]]) if s.name in number else dss_name(s),
+                number.get(s.name),
+                s,
+            )
+            for s in bench.circuit.sources
+        ]
+        supply = [
+            (k, self._node.get(f"{bus.name}.{node}", -1), bus.base_kv * 1e3 * _ENERGISED_PU)
+            for k, load in enumerate(network.loads)
+            for bus in [network.buses[load.terminal.bus]]
+            for node in load.terminal.nodes
+            if node in bus.phases
+        ]
+        self._supply = np.array(supply).reshape(-1, 3).T
+
+    def read(self, points: Points) -> Readings:
+        """Solve each point. One that does not converge reads NaN."""
+        bench, engine, count = self.bench, self.engine, len(points)
+        voltage = np.full((len(self._nodes), count), np.nan, dtype=complex)
+        currents = np.full((len(self._amps), count), np.nan, dtype=complex)
+        wires = np.full((len(bench.circuit.source_of), count), np.nan, dtype=complex)
+        der_kva, served = np.zeros_like(points.der_kva), np.full(count, np.nan)
+        unserved = np.zeros(points.load.shape, dtype=bool)
+        for k in range(count):
+            self._set(points, k)
+            if not self._solve():
+                continue
+            volts = np.append(as_complex(engine.Circuit.AllBusVolts()), 0)
+            voltage[:, k] = volts[self._nodes] / bench.circuit.base_v
+            dead = abs(volts[self._supply[1].astype(int)]) < self._supply[2]
+            unserved[self._supply[0, dead].astype(int), k] = True
+            if len(self._amps):
+                currents[:, k] = (
+                    np.append(as_complex(engine.PDElements.AllCurrents()), 0)[self._currents]
+                    / self._amps
+                )
+            delivered = []
+            for name, der, source in self._sources:
+                delivered.append(self._delivered(name)[: len(source.emf_v)])
+                if der is not None:
+                    der_kva[der, k] = delivered[-1].sum()
+            wires[:, k] = np.concatenate(delivered)
+            for der in self._running:
+                der_kva[der, k] = self._delivered(generator_name(bench.network.ders[der])).sum()
+            supplied = wires[:, k].real.sum() + der_kva[self._running, k].real.sum()
+            served[k] = supplied - engine.Circuit.Losses()[0] / 1e3
+        phasors = np.vstack(
+            [currents, wires[bench.rated_wires] / bench.wire_kva, bench.unbalance(voltage)]
+        )
+        return Readings(abs(bench.voltages.matrix @ voltage), phasors, der_kva, unserved, served)
+
+    def load_kw(self) -> np.ndarray:
+        """What each load draws in the last solution."""
+        return np.array(
+            [-self._delivered(dss_name(load)).real.sum() for load in self.bench.network.loads]
+        )
+
+    def _set(self, points: Points, k: int) -> None:
+        engine, loads, ders = self.engine, self.engine.Loads, self.bench.network.ders
+        select, set_kw, set_kvar = loads.Idx, loads.kW, loads.kvar
+        changed = np.flatnonzero(points.load[:, k] != self._now)
+        for j, factor in zip(changed.tolist(), points.load[changed, k].tolist(), strict=True):
+            index, kw, kvar = self._loads[j]
+            select(index)
+            set_kw(kw * factor)
+            set_kvar(kvar * factor)  # second, since setting kW rescales it
+        self._now = points.load[:, k]
+        commands = []
+        for j in self._running:
+            if not k or points.der_kva[j, k] != points.der_kva[j, k - 1]:
+                power = points.der_kva[j, k]
+                commands.append(
+                    f'Edit "{generator_name(ders[j])}" kW={power.real:.12g} kvar={power.imag:.12g}'
+                )
+        for (name, _, source), turns in zip(self._sources, points.angle, strict=True):
+            if turns.any():
+                commands.append(
+                    f'Edit "{name}" Angle={np.degrees(np.angle(source.emf_v[0]) + turns[k]):.12g}'
+                )
+        run(engine, commands)
+
+    def _solve(self) -> bool:
+        for tolerance in _CONVERGENCE:
+            self.engine.Solution.Convergence(tolerance)
+            if solve(self.engine):
+                return True
+            run(self.engine, ["Init"])
+        return False
+
+    def _delivered(self, name: str) -> np.ndarray:
+        if self.engine.Circuit.SetActiveElement(name) < 0:
+            raise LookupError(f"OpenDSS has no {name}")
+        return -as_complex(self.engine.CktElement.Powers())
+
+    def _locate_currents(self, engine: Engine) -> tuple[np.ndarray, np.ndarray]:
+        """Where each gauge's current sits in the engine's list of all, and its rating."""
+        elements, bench = engine.PDElements, self.bench
+        sizes = np.multiply(elements.AllNumTerminals(), elements.AllNumConductors())
+        start = dict(
+            zip(map(str.lower, elements.AllNames()), np.cumsum(sizes) - sizes, strict=False)
+        )
+        gauges = [
+            (start[dss_name(branch).lower()] + conductor, amps)
+            for branch in bench.circuit.branches
+            for conductor, _, amps in rated_conductors(branch, bench.case.study.limits.ratings)
+        ]
+        places, amps = np.array(gauges).reshape(-1, 2).T
+        return places.astype(int), amps

@@ -1,0 +1,109 @@
+"""The tables of a validation."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from feederproof.network.admittance import admittance, node_numbers
+from feederproof.study.solution import Table
+from feederproof.validation.batches import Batch
+from feederproof.validation.bench import Bench
+from feederproof.validation.judge import VERDICTS
+from feederproof.validation.points import Points
+
+
+def rounded(values: Iterable[float], digits: int = 6) -> list[float | None]:
+    """Numbers as JSON holds them: NaN and infinity become None."""
+    array = np.round(np.asarray(values, dtype=float), digits) + 0.0
+    return [value if np.isfinite(value) else None for value in array.tolist()]
+
+
+def findings_table(key: str, names: Sequence[Any], batches: Iterable[Batch]) -> Table:
+    """One row for each scenario: verdict, worst limit, element, margin."""
+    table: Table = defaultdict(list, {key: list(names)})
+    words = VERDICTS.tolist()
+    for batch in batches:
+        count = len(batch.ac.verdict)
+        replayed = [words[k] for k in batch.opendss.verdict] if batch.opendss else []
+        table["verdict"] += [words[k] for k in batch.ac.verdict]
+        for column, values in zip(
+            ("limit", "element", "phase"), zip(*batch.ac.check, strict=True), strict=True
+        ):
+            table[column] += values
+        table["margin"] += rounded(batch.ac.margin)
+        table["linear"] += [words[k] for k in batch.linear.verdict]
+        table["opendss"] += replayed + [""] * (count - len(replayed))
+        table["ipopt"] += batch.sent_to_ipopt.tolist()
+    return dict(table)
+
+
+def element_tables(
+    bench: Bench, nominal: Points, volt_range: np.ndarray, highest: np.ndarray
+) -> dict[str, Table]:
+    """AC beside LinDist3Flow at one point, by element, with the extremes over all points."""
+    ac, linear = bench.read_ac(nominal), bench.read_linear(nominal)
+    buses, phases = zip(*bench.voltages.names, strict=True) if bench.voltages.names else ((), ())
+    voltages = {
+        "bus": [bus.removeprefix("bus ") for bus in buses],
+        "phase": list(phases),
+        "ac_pu": rounded(ac.volts[:, 0]),
+        "linear_pu": rounded(linear.volts[:, 0]),
+        "min_pu": rounded(volt_range[0]),
+        "max_pu": rounded(volt_range[1]),
+    }
+    peaks: dict[tuple[str, str], np.ndarray] = {}
+    values = np.column_stack([abs(ac.phasors[:, 0]), abs(linear.phasors[:, 0]), highest])
+    for check, row in zip(bench.checks[bench.plain :], values, strict=True):
+        peaks[check[:2]] = np.fmax(row, peaks.get(check[:2], row))
+
+    def of_kinds(*kinds: str) -> Table:
+        keys = [key for key in peaks if key[0] in kinds]
+        columns = np.array([peaks[key] for key in keys]).reshape(-1, 3).T
+        return {
+            "element": [key[1] for key in keys],
+            **dict(zip(("ac", "linear", "max"), map(rounded, columns), strict=True)),
+        }
+
+    tables = {
+        "voltages": voltages,
+        "loading": of_kinds("loading", "kva"),
+        "unbalance": of_kinds("unbalance"),
+    }
+    return tables | {"flows": _flows(bench, nominal)}
+
+
+def _flows(bench: Bench, nominal: Points) -> Table:
+    """The power into each branch and its loss. LinDist3Flow's loss is that of its own currents."""
+    circuit, arguments = bench.circuit, (nominal.load, nominal.der_kva, nominal.angle)
+    exact, linear, no_load = (
+        np.append(voltage * circuit.base_v, 0)
+        for voltage in (
+            bench.ac.solve(*arguments).voltage[:, 0],
+            bench.linear.solve(*arguments).voltage[:, 0],
+            bench.linear.no_load,
+        )
+    )
+    branches, rows = [b for b in circuit.branches if b.closed and len(b.terminals) > 1], []
+    for branch in branches:
+        at, width = node_numbers(branch.terminals, circuit.index), len(branch.terminals[0].nodes)
+        power = exact[at] * (admittance(branch) @ exact[at]).conj() / 1e3
+        current = (admittance(branch, series_only=True) @ linear[at]).conj() / 1e3
+        sent, modelled = power[:width].sum(), no_load[at][:width] @ current[:width]
+        rows.append(
+            (
+                sent.real,
+                modelled.real,
+                sent.imag,
+                modelled.imag,
+                power.real.sum(),
+                (linear[at] @ current).real,
+            )
+        )
+    names = ("ac_kw", "linear_kw", "ac_kvar", "linear_kvar", "ac_loss_kw", "linear_loss_kw")
+    columns = (rounded(column, 4) for column in np.array(rows).reshape(-1, 6).T)
+    return {
+        "element": [branch.name for branch in branches],
+        **dict(zip(names, columns, strict=True)),
+    }

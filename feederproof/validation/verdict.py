@@ -1,0 +1,208 @@
+"""The verdict on a plan: random samples and searched points, in three models."""
+
+import pickle
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import betaincinv
+
+from feederproof.study.commands import peak_period
+from feederproof.study.operate import defects
+from feederproof.study.record import Failure, Validation
+from feederproof.study.scenarios import Scenarios
+from feederproof.study.solution import Progress
+from feederproof.validation.batches import (
+    BATCH_POINTS,
+    Batch,
+    Draw,
+    judge_batch,
+    judge_draw,
+    judge_pickled,
+)
+from feederproof.validation.judge import UNDECIDED, Findings, Judge, Judgement
+from feederproof.validation.points import Points
+from feederproof.validation.replay import Replay
+from feederproof.validation.search import hard_points
+from feederproof.validation.tables import element_tables, findings_table, rounded
+from feederproof.validation.workers import Workers
+
+_SAMPLES, _SEARCH = 0, 1  # streams of a seed
+_MAX_FAILURES = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """A validation, with the dispatch that holds at nominal load and some samples that fail."""
+
+    validation: Validation
+    nominal: Judgement
+    failing: Scenarios | None
+
+
+def validate(
+    judge: Judge,
+    worst: Scenarios | None,
+    own: tuple[list[str], Scenarios] | None,
+    attempt: int,
+    workers: Workers,
+    progress: Progress,
+) -> Verdict:
+    """Judge the plan on samples that depend only on the study's seed and on `attempt`."""
+    case, plan = judge.subject.case, judge.subject.plan
+    settings, bench = case.study.validation, judge.bench
+    progress("searching for the worst points in AC")
+    names, hard = hard_points(
+        judge, worst, np.random.default_rng((settings.seed, _SEARCH, attempt))
+    )
+    if own:
+        names, hard = names + own[0], Scenarios.joined([hard, own[1]])
+    periods = hard.load.shape[1]
+    size = max(BATCH_POINTS // periods, 1)
+    ipopt = "failures" if settings.ipopt == "all" else settings.ipopt
+    # The nominal point keeps the plan's own set-points if they hold.
+    nominal = judge.in_ac(hard[:1], ipopt, judge.proposer.planned(hard[:1]))
+    searched = [judge_batch(judge, hard[:1], 1, nominal)]
+    for start in range(1, len(hard), size):
+        part = hard[start : start + size]
+        searched.append(judge_batch(judge, part, len(part) * bool(settings.opendss_samples)))
+    volt_range, highest = _extremes(searched)
+
+    draws = [
+        Draw(
+            (settings.seed, _SAMPLES, attempt, k),
+            count,
+            min(count, max(settings.opendss_samples - start, 0)),
+        )
+        for k, start in enumerate(range(0, settings.samples, size))
+        for count in [min(size, settings.samples - start)]
+    ]
+    sampled: list[Batch] = []
+    results = workers.map(
+        partial(judge_draw, judge),
+        lambda: partial(judge_pickled, pickle.dumps(judge.subject)),
+        draws,
+    )
+    for batch in results:
+        volt_range, highest = _extremes(
+            [batch, replace(batch, volt_range=volt_range, highest=highest)]
+        )
+        sampled.append(replace(batch, volt_range=np.zeros(0), highest=np.zeros(0)))
+        progress(
+            f"judging samples: {min(len(sampled) * size, settings.samples):,} of {settings.samples:,}"
+        )
+
+    ac, linear, opendss = (
+        _joined([getattr(b, way) for b in sampled]) for way in ("ac", "linear", "opendss")
+    )
+    hard_ac, hard_opendss = (
+        _joined([getattr(b, way) for b in searched]) for way in ("ac", "opendss")
+    )
+    faults = tuple(defects(case, plan))
+    passed = not faults and all(
+        found.feasible.all() for found in (ac, opendss, hard_ac, hard_opendss)
+    )
+    numbers = range(1, settings.samples + 1)
+    labels = _SampleNames()
+    failures = [
+        *_failures("samples", ac, labels),
+        *_failures("search", hard_ac, names),
+        *_failures(
+            "opendss",
+            _joined([hard_opendss, opendss]),
+            names[: len(hard_opendss.check)] + [labels[k] for k in range(len(opendss.check))],
+        ),
+    ]
+    peak = nominal.points[[peak_period(bench.network, nominal.points.load.T)]]
+    tables = {
+        "samples": findings_table("sample", numbers, sampled),
+        "searched": findings_table("scenario", names, searched),
+        **element_tables(bench, peak, volt_range, highest),
+    }
+    validation = Validation(
+        verdict="pass" if passed else "fail",
+        samples=settings.samples,
+        linear_feasible=linear.feasible.sum(),
+        ac_feasible=ac.feasible.sum(),
+        ac_undecided=(ac.verdict == UNDECIDED).sum(),
+        ipopt_solves=sum(batch.sent_to_ipopt.sum() for batch in sampled),
+        opendss_samples=len(opendss.verdict),
+        opendss_feasible=opendss.feasible.sum(),
+        ac_share_bounds=share_bounds(ac.feasible),
+        linear_share_bounds=share_bounds(linear.feasible),
+        opendss_share_bounds=share_bounds(opendss.feasible),
+        opendss_voltage_error_pu=max(batch.opendss_error_pu for batch in (*searched, *sampled)),
+        opendss_served_kw=_served_in_opendss(judge, peak),
+        searched=len(names),
+        searched_feasible=hard_ac.feasible.sum(),
+        searched_opendss_feasible=hard_opendss.feasible.sum(),
+        max_unbalance=max(filter(None, tables["unbalance"]["max"]), default=None),
+        defects=faults,
+        failures=failures,
+        tables=tables,
+    )
+    failing = [
+        judge.proposer.sample(np.random.default_rng(draw.seed), draw.count)[
+            np.flatnonzero(~batch.ac.feasible)[:20]
+        ]
+        for draw, batch in [
+            pair for pair in zip(draws, sampled, strict=True) if not pair[1].ac.feasible.all()
+        ][:10]
+    ] + ([] if hard_ac.feasible.all() else [hard[np.flatnonzero(~hard_ac.feasible)]])
+    return Verdict(validation, nominal, Scenarios.joined(failing) if failing else None)
+
+
+def share_bounds(passed: np.ndarray, confidence: float = 0.95) -> tuple[float, float]:
+    """Clopper-Pearson bounds on the share that passes."""
+    good, bad, tail = int(passed.sum()), int((~passed).sum()), (1 - confidence) / 2
+    low = float(betaincinv(good, bad + 1, tail)) if good else 0.0
+    return low, float(betaincinv(good + 1, bad, 1 - tail)) if bad else 1.0
+
+
+class _SampleNames:
+    def __getitem__(self, k: int) -> str:
+        return f"sample {k + 1}"
+
+
+def _extremes(batches: Sequence[Batch]) -> tuple[np.ndarray, np.ndarray]:
+    lows, highs = zip(*(batch.volt_range for batch in batches), strict=True)
+    return np.array([np.fmin.reduce(lows), np.fmax.reduce(highs)]), np.fmax.reduce(
+        [b.highest for b in batches]
+    )
+
+
+def _joined(parts: Sequence[Findings | None]) -> Findings:
+    found = [Findings(np.zeros(0, dtype=int), [], np.zeros(0)), *filter(None, parts)]
+    verdict, margin = (
+        np.concatenate([getattr(f, name) for f in found]) for name in ("verdict", "margin")
+    )
+    return Findings(verdict, [check for f in found for check in f.check], margin)
+
+
+def _failures(where: Any, findings: Findings, names: Any) -> Iterator[Failure]:
+    by_limit: dict[tuple[str, str], list[int]] = {}
+    for k in np.flatnonzero(~findings.feasible).tolist():
+        by_limit.setdefault(findings.check[k][:2], []).append(k)
+    for (limit, element), rows in sorted(by_limit.items(), key=lambda item: -len(item[1]))[
+        :_MAX_FAILURES
+    ]:
+        worst = rows[int(np.nan_to_num(findings.margin[rows]).argmin())]
+        (margin,) = rounded([findings.margin[worst]])
+        yield Failure(
+            where=where,
+            limit=limit,
+            element=element,
+            count=len(rows),
+            margin=margin,
+            scenario=names[worst],
+        )
+
+
+def _served_in_opendss(judge: Judge, point: Points) -> float | None:
+    if not judge.bench.circuit.sources:
+        return 0.0
+    replay = Replay(judge.bench)
+    solved = np.isfinite(replay.read(point).served_kw).all()
+    return float(replay.load_kw().sum()) if solved else None

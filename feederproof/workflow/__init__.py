@@ -1,0 +1,1 @@
+"""Load, solve, validate, repair, write: what the commands and the Python calls do."""

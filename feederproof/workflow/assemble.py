@@ -1,0 +1,129 @@
+"""Gather a solution and its verdict into a result."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from feederproof.network import Note
+from feederproof.study.case import Case
+from feederproof.study.commands import peak_period
+from feederproof.study.plan import Plan
+from feederproof.study.record import Round
+from feederproof.study.schema import file_of
+from feederproof.study.solution import Solution, Table
+from feederproof.study.switching import switching_order
+from feederproof.validation.judge import Judgement
+from feederproof.validation.tables import rounded
+from feederproof.validation.verdict import Verdict
+from feederproof.workflow.prepare import input_hashes, relaxed_table
+from feederproof.workflow.result import Result, new_result
+
+
+def assemble(
+    case: Case,
+    solution: Solution,
+    verdict: Verdict | None,
+    seconds: dict[str, float],
+    rounds: Sequence[Round] = (),
+    *,
+    interrupted: bool = False,
+    other_inputs: Sequence[Path] = (),
+) -> Result:
+    """The result, with the tables and notes that every problem has."""
+    plan, objective, bound = solution.plan, solution.objective, solution.bound
+    tables, metrics, notes = (
+        dict(solution.tables),
+        dict(solution.metrics),
+        [*case.notes, *solution.notes],
+    )
+    if solution.history:
+        columns = zip(*solution.history, strict=True)
+        tables["history"] = dict(
+            zip(("seconds", "bound", "objective"), map(list, columns), strict=True)
+        )
+    if case.margins:
+        tables["relaxed"] = relaxed_table(case)
+    if plan and verdict:
+        tables["switching"] = switching_order(case, plan)
+        tables["dispatch"] = _dispatch_table(case, plan, verdict.nominal)
+        notes += _cautions(case, plan)
+    if len(rounds) > 1 and plan and objective is not None and rounds[0].objective is not None:
+        metrics["repair_cost"] = objective - rounds[0].objective
+        metrics["repair_shed_kw"] = (rounds[0].served_kw or 0.0) - plan.served_kw
+    gap = None
+    if objective is not None and bound is not None:
+        gap = (
+            abs(objective - bound) / max(abs(objective), 1e-9)
+            if abs(objective - bound) > 1e-6
+            else 0.0
+        )
+    origin = file_of(case.study)
+    return new_result(
+        case,
+        status=solution.status,
+        objective=objective,
+        bound=bound,
+        gap=gap,
+        iterations=solution.iterations,
+        seconds={name: round(value, 3) for name, value in seconds.items()},
+        plan=plan,
+        metrics=metrics,
+        validation=verdict.validation if verdict else None,
+        method=solution.method,
+        model=solution.model,
+        proof=solution.proof,
+        explanation=solution.explanation,
+        interrupted=interrupted,
+        repair=tuple(rounds),
+        notes=tuple(notes),
+        tables=tables,
+        study_file=str(origin) if origin else None,
+        inputs=input_hashes(case, *other_inputs),
+    )
+
+
+def _dispatch_table(case: Case, plan: Plan, nominal: Judgement) -> Table:
+    """What each energised DER gives in AC at nominal load, or in a schedule's peak period."""
+    network, out = case.network, case.out | set(plan.failed)
+    column = peak_period(network, nominal.points.load.T)
+    live = {name for island in plan.islands for name in island.ders} - out
+    at = [k for k, der in enumerate(network.ders) if der.name in live]
+    ders, given = [network.ders[k] for k in at], nominal.readings.der_kva[at, column]
+    formers = [der.name for der in ders if der.name in plan.grid_forming]
+    turns = dict(
+        zip(reversed(formers), np.degrees(nominal.points.angle[::-1, column]), strict=False)
+    )
+    points = [plan.dispatch.get(der.name) for der in ders]
+    return {
+        "der": [der.name for der in ders],
+        "role": [
+            "forming" if d.name in formers else "following" if d.dispatchable else "fixed"
+            for d in ders
+        ],
+        "kw": rounded(given.real),
+        "kvar": rounded(given.imag),
+        "setpoint_kw": [point.kw if point else None for point in points],
+        "voltage_pu": [point.voltage_pu if point else None for point in points],
+        "turn_deg": rounded([turns.get(der.name, 0.0) for der in ders], 12),
+    }
+
+
+def _cautions(case: Case, plan: Plan) -> Iterator[Note]:
+    live = {bus for island in plan.islands for bus in island.buses}
+    lost = [s.name for s in case.network.sources if not s.enabled and s.terminal.bus in live]
+    if lost:
+        text = (
+            "The plan energises the bus of a lost source. Isolate it from the upstream grid first"
+        )
+        yield Note("info", text, tuple(lost))
+    out = case.out | set(plan.failed)
+    touched = [
+        b.name
+        for b in case.network.branches
+        if b.name in out and any(t.bus in live for t in b.terminals)
+    ]
+    if touched:
+        yield Note(
+            "info", "Taken as cut off at both ends. Isolate them before switching", tuple(touched)
+        )

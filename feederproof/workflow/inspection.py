@@ -1,0 +1,76 @@
+"""What a feeder holds, and what was assumed in reading it."""
+
+from dataclasses import asdict
+from typing import Any
+
+from feederproof.network import Network
+from feederproof.network.blocks import find_blocks
+from feederproof.powerflow.gauges import loading_gauges
+from feederproof.study.sections.common import Limits
+from feederproof.workflow.snapshot import Snapshot, solve_snapshot
+
+
+def inspect(network: Network) -> dict[str, Any]:
+    """The feeder's inventory, its power flow and violations as built, and every note."""
+    graph = find_blocks(network, {switch.name for switch in network.switches})
+    snapshot = solve_snapshot(network)
+    return {
+        "name": network.name,
+        "frequency_hz": network.frequency_hz,
+        "buses": len(network.buses),
+        "nodes": sum(len(bus.phasors) for bus in network.buses.values()),
+        "lines": len(network.lines),
+        "transformers": len(network.transformers),
+        "regulators": len(network.regulators),
+        "capacitors": len(network.capacitors),
+        "loads": len(network.loads),
+        "load_kw": sum(load.kw for load in network.loads),
+        "sources": [source.name for source in network.sources if source.enabled],
+        "switches": [
+            {"name": s.name, "closed": s.closed, "buses": [t.bus for t in s.terminals]}
+            for s in network.switches
+        ],
+        "blocks": [
+            {
+                "buses": len(b.buses),
+                "loads": len(b.loads),
+                "load_kw": b.load_kw,
+                "ders": [d.name for d in b.ders],
+            }
+            for b in graph.blocks
+        ],
+        "ders": [
+            {
+                "name": d.name,
+                "kind": d.kind,
+                "bus": d.terminal.bus,
+                "kw": d.max_kw,
+                "kva": d.kva,
+                "grid_forming": d.grid_forming,
+            }
+            for d in network.ders
+        ],
+        "powerflow": snapshot.summary(),
+        "violations": violations(snapshot),
+        "notes": [asdict(note) for note in (*network.notes, *graph.notes)],
+    }
+
+
+def violations(snapshot: Snapshot) -> list[dict[str, Any]]:
+    """The default limits that the snapshot breaks, the worst first."""
+    limits, circuit = Limits(), snapshot.circuit
+    gauges = loading_gauges(circuit, circuit.branches, limits.ratings)
+    loading: dict[tuple[str, str], float] = {}
+    for name, share in zip(
+        gauges.names, abs(gauges.matrix @ snapshot.voltage).tolist(), strict=True
+    ):
+        loading[name] = max(share, loading.get(name, 0.0))
+    found = [
+        *(("vmin", name, v, limits.vmin_pu - v) for name, v in snapshot.limited.items()),
+        *(("vmax", name, v, v - limits.vmax_pu) for name, v in snapshot.limited.items()),
+        *(("loading", name, share, (share - 1) / 5) for name, share in loading.items()),
+    ]
+    return [
+        {"limit": kind, "element": name[0], "phase": name[1], "value": round(value, 5)}
+        for kind, name, value, _ in sorted((f for f in found if f[3] > 1e-6), key=lambda f: -f[3])
+    ]

@@ -1,0 +1,85 @@
+"""From a study to a case that is ready to solve or judge."""
+
+import hashlib
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from feederproof._text import read_bytes
+from feederproof.network import Network, Note
+from feederproof.study.case import Case, build_case
+from feederproof.study.checks import Margins
+from feederproof.study.file import read_study
+from feederproof.study.schema import Study, fault, file_of, resolve
+from feederproof.study.solution import Table
+from feederproof.validation.existing import existing_violations
+
+StudyLike = Study | str | os.PathLike[str]
+# A tolerated limit sits this far beyond today's worst: the search for that worst is not exact.
+_TOLERATED_SLACK = {"vmin": 2e-4, "vmax": 2e-4, "loading": 2e-3, "unbalance": 1e-4}
+
+
+def as_study(study: StudyLike) -> Study:
+    """The study itself, or the one in a file."""
+    return study if isinstance(study, Study) else read_study(Path(study))
+
+
+def prepare(study: Study, feeder: Network | None = None) -> Case:
+    """Resolve the study, and relax the limits that it tolerates."""
+    case = build_case(study, feeder)
+    notes = [*case.notes, *case.graph.notes]
+    if study.limits.existing == "tolerate":
+        found = existing_violations(case)
+        if found is None:
+            text = (
+                'the feeder has no power flow as built, so nothing can be tolerated. Use "enforce".'
+            )
+            raise fault(study, "limits.existing", text)
+        case = case.tightened(
+            Margins({c: -excess - _TOLERATED_SLACK[c.kind] for c, excess in found.items()})
+        )
+        if found:
+            text = f"{len(found)} limits that the feeder breaks today are relaxed; relaxed.csv lists them"
+            notes.append(Note("relaxed", text, tuple(map(str, found))))
+    return replace(case, notes=tuple(notes))
+
+
+def relaxed_table(case: Case) -> Table:
+    """Each tolerated limit, as stated and as relaxed."""
+    limits, margins = case.study.limits, case.margins.by_check
+    stated = {
+        "vmin": limits.vmin_pu,
+        "vmax": limits.vmax_pu,
+        "loading": 1.0,
+        "unbalance": limits.unbalance or 0.0,
+    }
+    return {
+        "limit": [check.kind for check in margins],
+        "element": [check.element for check in margins],
+        "phase": [check.detail for check in margins],
+        "stated": [stated[check.kind] for check in margins],
+        "relaxed_to": [
+            round(stated[c.kind] + (m if c.kind == "vmin" else -m), 6) for c, m in margins.items()
+        ],
+    }
+
+
+def input_hashes(case: Case, *others: Path) -> dict[str, str]:
+    """The SHA-256 of the study, the feeder's files and the data files that the study names."""
+    study = case.study
+    named = [resolve(study, name) for name in _file_names(study.model_dump(mode="json"))]
+    paths = [path for path in (file_of(study), *named, *others) if path and path.is_file()]
+    hashes = {str(path.resolve()): hashlib.sha256(read_bytes(path)).hexdigest() for path in paths}
+    return hashes | dict(case.feeder.files)
+
+
+def _file_names(value: object) -> list[str]:
+    if isinstance(value, dict):
+        return [name for item in value.values() for name in _file_names(item)]
+    is_file = isinstance(value, str) and Path(value).suffix.lower() in (
+        ".csv",
+        ".tsv",
+        ".txt",
+        ".json",
+    )
+    return [str(value)] if is_file else []

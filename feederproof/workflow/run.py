@@ -1,0 +1,106 @@
+"""Run a study: solve, repair, and judge the plan on fresh samples."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from feederproof._errors import suggest
+from feederproof._output import on_interrupt
+from feederproof.models import problem_module
+from feederproof.study.case import Case
+from feederproof.study.plan import Plan
+from feederproof.study.scenario_file import read_scenarios
+from feederproof.study.scenarios import Recourse
+from feederproof.study.schema import fault
+from feederproof.study.solution import Clock, Progress, Request, silent
+from feederproof.validation.judge import Judge, Subject
+from feederproof.validation.verdict import Verdict, validate
+from feederproof.validation.workers import Workers
+from feederproof.workflow.assemble import assemble
+from feederproof.workflow.prepare import StudyLike, as_study, prepare
+from feederproof.workflow.repair import Repair
+from feederproof.workflow.result import Result
+
+_VERDICTS = 3  # a plan that fails fresh samples is repaired on them, then judged on new ones
+
+
+def run(
+    study: StudyLike,
+    *,
+    constraints: Callable[[Any], None] | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Solve a study, validate its plan and repair it if AC disagrees. Nothing is written.
+
+    `constraints` is called with the Pyomo model before each solve, to add your own. `scheduler`
+    is the address of a Dask cluster for the samples. `progress` receives lines of text.
+    """
+    return run_case(prepare(as_study(study)), constraints, scheduler, progress or silent)
+
+
+def run_case(
+    case: Case, constraints: Callable[[Any], None] | None, scheduler: str | None, progress: Progress
+) -> Result:
+    """`run`, for a case that is prepared."""
+    study, began = case.study, time.monotonic()
+    problem = problem_module(study.problem)
+    if study.solver.method not in problem.METHODS:
+        hint = (
+            suggest(study.solver.method, problem.METHODS)
+            or f" It has {', '.join(problem.METHODS)}."
+        )
+        raise fault(
+            study, "solver.method", f"{study.problem} has no method {study.solver.method!r}.{hint}"
+        )
+    own = read_scenarios(case)
+    clock = Clock(study.solver.time_limit_s)
+    request = Request(clock, progress, extend=constraints)
+    repair = Repair(case, problem.solve, request, extra=[own[1]] if own else [])
+    workers = Workers(study.validation.workers, scheduler)
+
+    def stop() -> None:
+        if clock.interrupted:
+            raise KeyboardInterrupt
+        clock.interrupted = True
+        progress("stopping at the best plan so far; press Ctrl-C again to abandon it")
+
+    verdict: Verdict | None = None
+    with threadpool_limits(1):
+        with on_interrupt(stop):
+            attempt = repair.first()
+        if clock.interrupted and attempt.judge is None:
+            raise KeyboardInterrupt
+        for number in range(_VERDICTS):
+            if attempt.judge is None:
+                break
+            verdict = validate(
+                attempt.judge, attempt.solution.worst, own, number, workers, progress
+            )
+            if not (attempt.passed and verdict.failing) or number == _VERDICTS - 1:
+                break
+            again = repair.retry(attempt, verdict.failing)
+            if again.judge is attempt.judge:
+                break
+            attempt = again
+        validated = time.monotonic() - began - repair.solve_seconds
+        solution = attempt.solution
+        if solution.plan and hasattr(problem, "conclude"):
+
+            def feasible_share(
+                plan: Plan, recourse: Recourse | None = None, samples: int = 1000
+            ) -> float:
+                judge = Judge(Subject(case, plan, recourse, solution.duration_h))
+                rng, sizes = (
+                    np.random.default_rng(study.validation.seed),
+                    np.diff([*range(0, samples, 100), samples]),
+                )
+                batches = (judge.in_ac(judge.proposer.sample(rng, size), "none") for size in sizes)
+                return float(np.concatenate([batch.findings.feasible for batch in batches]).mean())
+
+            solution = problem.conclude(case, solution, request, feasible_share)
+    seconds = {"solve": time.monotonic() - began - validated, "validate": validated}
+    return assemble(case, solution, verdict, seconds, repair.rounds, interrupted=clock.interrupted)

@@ -1,0 +1,63 @@
+"""Project tasks that need only Python: `python tasks.py demo | test | bench [ARGS]`.
+
+Each first makes `.venv` with the pinned versions of `constraints.txt`.
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+VENV = ROOT / ".venv"
+TOOLS = VENV / ("Scripts" if os.name == "nt" else "bin")
+
+
+def call(tool: str, *arguments: str) -> None:
+    """Run a tool of the venv, and stop if it fails."""
+    print("+", tool, *arguments, flush=True)
+    environment = {"OPENBLAS_NUM_THREADS": "1", **os.environ}
+    if code := subprocess.call([str(TOOLS / tool), *arguments], cwd=ROOT, env=environment):
+        sys.exit(code)
+
+
+def install(extras: str = "") -> None:
+    """Install the project, unless these requirements are in place already."""
+    wanted = b"".join((ROOT / name).read_bytes() for name in ("pyproject.toml", "constraints.txt"))
+    stamp = VENV / f"installed-{hashlib.sha256(wanted + extras.encode()).hexdigest()[:16]}"
+    if not stamp.exists():
+        if not TOOLS.exists():
+            venv.create(VENV, with_pip=True)
+        call("python", "-m", "pip", "install", "-qq", "-c", "constraints.txt", "-e", f".{extras}")
+        stamp.touch()
+
+
+def demo(*arguments: str) -> None:
+    """Run the IEEE 37 study."""
+    install()
+    call("feederproof", "run", "cases/ieee37/partition.toml", "--out", "out/demo", *arguments)
+
+
+def test(*arguments: str) -> None:
+    """Lint, check types and import rules, and run the tests."""
+    install("[dev]")
+    call("ruff", "check", ".")
+    call("ruff", "format", "--check", ".")
+    call("mypy")
+    call("lint-imports")
+    call("pytest", "-q", "-n", "auto", "--dist", "worksteal", *arguments)
+
+
+def bench(*arguments: str) -> None:
+    """Run the benchmarks."""
+    install("[dev]")
+    call("python", "-m", "benchmarks", *arguments)
+
+
+if __name__ == "__main__":
+    task = {"demo": demo, "test": test, "bench": bench}.get("".join(sys.argv[1:2]))
+    if task is None or sys.version_info < (3, 11):
+        sys.exit(f"{__doc__}\nPython 3.11 or later is needed.")
+    task(*sys.argv[2:])
