@@ -39,7 +39,7 @@ def check_folder(folder: Path, inputs: Iterable[str | Path]) -> None:
     for path in map(Path, inputs):
         if path.resolve().parent == target:
             raise InputError(
-                f"{folder}: it holds your file {path.name}. Choose a folder of its own for the output."
+                f"{folder}: it holds your file {path.name}. Give the output its own folder."
             )
     existing = next(parent for parent in (target, *target.parents) if parent.exists())
     try:

@@ -84,11 +84,11 @@ class TextTable:
                 return marks == {","}
             if marks:
                 raise InputError(
-                    f"{self.path}: column {name}: decimal points and decimal commas are mixed. Use one."
+                    f"{self.path}: column {name}: decimal points and commas are mixed. Use one."
                 )
         k = next((k for k, cell in enumerate(cells) if "," in cell), None)
         if k is not None:
-            text = f"{cells[k]} may have a decimal comma or a thousands separator. Write it with a point."
+            text = f"the comma in {cells[k]} may mark decimals or thousands. Use a decimal point."
             raise InputError(f"{self.path}:{self.lines[k]}: column {name}: {text}")
         return False
 

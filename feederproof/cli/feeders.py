@@ -60,7 +60,8 @@ def _flow(summary: dict[str, Any]) -> str:
     if not summary["converged"]:
         return "The power flow has no solution: the load is beyond what the feeder can carry."
     return (
-        "Source {source_kw:,.1f} kW, loss {loss_kw:,.1f} kW, voltages {min_v_pu:.4f} to {max_v_pu:.4f} pu."
+        "Source {source_kw:,.1f} kW, loss {loss_kw:,.1f} kW, "
+        "voltages {min_v_pu:.4f} to {max_v_pu:.4f} pu."
     ).format(**summary)
 
 

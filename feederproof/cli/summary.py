@@ -20,7 +20,9 @@ def summarise(result: Record, verbose: bool) -> Iterator[str]:
         yield from _validation(validation, verbose)
         if len(result.repair) > 1:
             cost = (
-                f", at a cost of {result.metrics['repair_cost']:,.6g} and {result.metrics['repair_shed_kw']:,.1f} kW"
+                ", at a cost of {repair_cost:,.6g} and {repair_shed_kw:,.1f} kW".format(
+                    **result.metrics
+                )
                 if "repair_cost" in result.metrics
                 else ""
             )
@@ -31,7 +33,7 @@ def summarise(result: Record, verbose: bool) -> Iterator[str]:
     shown = notes if verbose else notes[:_SHOWN]
     yield from (f"Note       {note}" for note in shown)
     if len(shown) < len(result.notes):
-        yield f"Note       {len(result.notes) - len(shown)} more on defaults and omissions: --verbose shows them"
+        yield f"Note       {len(result.notes) - len(shown)} more, which --verbose shows"
 
 
 def _some(items: Sequence[str], verbose: bool) -> str:
@@ -76,7 +78,8 @@ def _plan(result: Record, verbose: bool) -> Iterator[str]:
     if result.objective is not None:
         gap = "no bound" if result.gap is None else f"gap {result.gap:.3%}"
         status = "interrupted" if result.interrupted else result.status.replace("_", " ")
-        yield f"Solver     {status}, objective {result.objective:,.6g}, {gap}, {result.seconds['solve']:.1f} s"
+        seconds = result.seconds["solve"]
+        yield f"Solver     {status}, objective {result.objective:,.6g}, {gap}, {seconds:.1f} s"
     if result.proof:
         yield f"Proof      in {result.model}, {result.proof}"
 
@@ -84,13 +87,23 @@ def _plan(result: Record, verbose: bool) -> Iterator[str]:
 def _validation(v: Validation, verbose: bool) -> Iterator[str]:
     undecided = f", {v.ac_undecided:,} undecided" if v.ac_undecided else ""
     low, high = v.ac_share_bounds
-    yield f"AC         {v.ac_feasible:,} of {v.sample_count:,} samples{undecided} (95 % bounds {low:.2%} to {high:.2%}); linear {v.linear_feasible:,}"
-    yield f"Search     {v.searched_feasible:,} of {v.searched:,} hard points in AC, {v.searched_opendss_feasible:,} in OpenDSS"
-    yield f"OpenDSS    {v.opendss_feasible:,} of {v.opendss_samples:,} samples, within {v.opendss_voltage_error_pu or 0:.0e} pu of our AC"
+    yield (
+        f"AC         {v.ac_feasible:,} of {v.sample_count:,} samples{undecided} "
+        f"(95 % bounds {low:.2%} to {high:.2%}); linear {v.linear_feasible:,}"
+    )
+    yield (
+        f"Search     {v.searched_feasible:,} of {v.searched:,} hard points in AC, "
+        f"{v.searched_opendss_feasible:,} in OpenDSS"
+    )
+    yield (
+        f"OpenDSS    {v.opendss_feasible:,} of {v.opendss_samples:,} samples, "
+        f"within {v.opendss_voltage_error_pu or 0:.0e} pu of our AC"
+    )
     if v.largest_uncertainty is not None:
         yield f"Holds up to uncertainty.load = {v.largest_uncertainty:.3f}"
     yield from (f"Defect     {text}" for text in v.defects)
     for failure in v.failures if verbose else v.failures[:_SHOWN]:
         by = "" if failure.margin is None else f", by up to {-failure.margin:.4f}"
         place = f" at {failure.element}" if failure.element else ""
-        yield f"Fails      {failure.limit}{place}{by}: {failure.count:,} in {failure.where} ({failure.scenario})"
+        where = f"{failure.count:,} in {failure.where} ({failure.scenario})"
+        yield f"Fails      {failure.limit}{place}{by}: {where}"

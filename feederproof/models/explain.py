@@ -53,7 +53,8 @@ def _describe(case: Case, shortfall: Shortfall) -> str:
         )
         reached += sign * max(margin, 0)
         side = "above" if sign < 0 else "below"
-        return f"No plan keeps {place} {side} {limit + sign * max(-margin, 0):.4g} pu: the best reaches {reached:.3f}."
+        allowed = limit + sign * max(-margin, 0)
+        return f"No plan keeps {place} {side} {allowed:.4g} pu: the best reaches {reached:.3f}."
     what = {"loading": "rating", "kva": "kVA rating", "unbalance": "unbalance limit"}
     limit_name = what.get(check.kind, f"{check.kind} limit")
     return (

@@ -63,7 +63,7 @@ def add_circles(
         return
     normals = np.exp(-2j * np.pi * (np.arange(FACETS) + 0.5) / FACETS)
     matrix = sparse.kron(phasors[rows], normals[:, None], format="csr").real
-    labels = [check for k in rows for check in [Check(kind, *names[k])] * FACETS]
+    labels = [check for k in rows.tolist() for check in [Check(kind, *names[k])] * FACETS]
     lazy = np.arange(FACETS) % (FACETS // eager) > 0 if eager else np.ones(FACETS, dtype=bool)
     upper = np.repeat(inner[rows], FACETS)
     problem.add_limits(matrix, terms, upper, (group, kind), labels, np.tile(lazy, len(rows)))

@@ -74,7 +74,10 @@ class Network:
 
     def elements(self) -> Iterator[Element]:
         """Every branch, load, DER and source."""
-        yield from (*self.branches, *self.loads, *self.ders, *self.sources)
+        yield from self.branches
+        yield from self.loads
+        yield from self.ders
+        yield from self.sources
 
     def find(self, name: str) -> Element | None:
         """The element of that name, in any letter case."""

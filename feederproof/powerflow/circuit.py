@@ -94,7 +94,7 @@ class Circuit(Nodes):
 
     def _describe_sources(self) -> None:
         """Set, for each source conductor, its owner, EMF, admittance and the voltage across it."""
-        entries, blocks, emf, owner = [], [], [], []
+        entries, blocks, emf, owner = [], [], [], list[int]()
         for number, source in enumerate(self.sources):
             base = self.buses[source.terminal.bus].base_kv * 1e3
             for terminal, sign in zip(source_terminals(source), (1.0, -1.0), strict=True):

@@ -1,5 +1,7 @@
 """How node and leg voltages respond to leg currents, for many samples at once."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -72,9 +74,7 @@ class _Sweep:
         ordered = sparse.csr_array(sparse.diags_array(1 / self._pivots) @ strict)
         ordered = ordered[self.order][:, self.order]
         edges = np.cumsum(np.bincount(level))
-        self._levels = [
-            (slice(a, b), ordered[a:b]) for a, b in zip(edges[:-1], edges[1:], strict=True)
-        ]
+        self._levels = [(slice(a, b), ordered[a:b]) for a, b in pairwise(edges)]
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         if self._scale is not None:

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from feederproof._errors import InputError
 from feederproof.interop import read
-from feederproof.network import Line, LoadModel, Network, Note, Regulator
+from feederproof.network import Element, Line, LoadModel, Network, Note, Regulator
 from feederproof.network.blocks import BlockGraph, find_blocks
 from feederproof.network.survey import regrounded
 from feederproof.study.additions import with_additions
@@ -18,7 +19,7 @@ from feederproof.study.schema import IN_MEMORY, Study, fault, file_of, resolve
 from feederproof.study.uncertainty import BudgetSet
 
 # Loads keep their own model between these voltages, which lie outside any limit.
-LOAD_BAND = {"vmin_pu": 0.5, "vmax_pu": 1.5, "vlow_pu": 0.3}
+LOAD_BAND: dict[str, Any] = {"vmin_pu": 0.5, "vmax_pu": 1.5, "vlow_pu": 0.3}
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +92,7 @@ def build_case(study: Study, feeder: Network | None = None) -> Case:
     names = Names(file_of(study) or "study")
     today = _with_load_models(with_additions(feeder, study, names), study)
     today, operable = _with_switches(today, study, names)
-    losable = [*today.branches, *today.sources, *today.ders]
+    losable: list[Element] = [*today.branches, *today.sources, *today.ders]
     lost = names.each("grid.outages", study.grid.outages, losable, "branches, sources and DERs")
     out = {element.name for element in lost}
     out |= set() if study.grid.connected else {source.name for source in today.sources}
@@ -123,19 +124,21 @@ def build_case(study: Study, feeder: Network | None = None) -> Case:
 
 def without(network: Network, names: set[str] | frozenset[str]) -> Network:
     """The network with these branches, sources and DERs out of service."""
-    gone = [
-        replace(e, enabled=False) for e in (*network.branches, *network.sources) if e.name in names
+    gone: list[Element] = [replace(b, enabled=False) for b in network.branches if b.name in names]
+    gone += [replace(source, enabled=False) for source in network.sources if source.name in names]
+    gone += [
+        replace(der, kw=0.0, kvar=0.0, dispatchable=False, grid_forming=False)
+        for der in network.ders
+        if der.name in names
     ]
-    idle = {"kw": 0.0, "kvar": 0.0, "dispatchable": False, "grid_forming": False}
-    stopped = [replace(der, **idle) for der in network.ders if der.name in names]  # type: ignore[arg-type]
-    changed = network.updated([*gone, *stopped])
+    changed = network.updated(gone)
     return regrounded(changed) if any(s.name in names for s in network.sources) else changed
 
 
 def _with_load_models(network: Network, study: Study) -> Network:
-    steady = LoadModel(**LOAD_BAND)  # type: ignore[arg-type]
+    steady = LoadModel(**LOAD_BAND)
     models = {
-        model: replace(model, **LOAD_BAND) if study.loads.model == "file" else steady  # type: ignore[arg-type]
+        model: replace(model, **LOAD_BAND) if study.loads.model == "file" else steady
         for model in {load.model for load in network.loads}
     }
     return replace(

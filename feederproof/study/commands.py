@@ -68,7 +68,7 @@ def shape_commands(case: Case, schedule: Schedule, plan: Plan) -> list[str]:
         )
         # A shape in kW resets its element's own kW, so the snapshot's follows it.
         commands.append(
-            f"Edit {quoted(element)} Daily={shape} Status=variable kW={now.real:.12g} kvar={now.imag:.12g}"
+            f"Edit {quoted(element)} Daily={shape} Status=variable {_power(now.real, now.imag)}"
         )
 
     for k, (each, series) in enumerate(zip(network.loads, load.T, strict=True)):
@@ -87,9 +87,8 @@ def shape_commands(case: Case, schedule: Schedule, plan: Plan) -> list[str]:
     for k, der in enumerate(network.ders, 1):
         if der.name in schedule.cap_kw:
             commands.append(f"! The cap on {quoted(der.name)}, in kW")
-            commands.append(
-                f"New LoadShape.plan_cap_{k} {form} UseActual=yes Mult={numbers(schedule.cap_kw[der.name])}"
-            )
+            caps = numbers(schedule.cap_kw[der.name])
+            commands.append(f"New LoadShape.plan_cap_{k} {form} UseActual=yes Mult={caps}")
         if der.name in schedule.kw and der.name in running:
             kw, kvar = (
                 np.array(schedule.kw[der.name]),
@@ -122,6 +121,10 @@ def base_commands(case: Case) -> list[str]:
     return ["MakeBusList", *commands] if commands else []
 
 
+def _power(kw: float, kvar: float) -> str:
+    return f"kW={kw:.12g} kvar={kvar:.12g}"  # in this order, since setting kW rescales kvar
+
+
 def _held(case: Case) -> Iterator[str]:
     yield "Set Mode=snapshot"
     yield "Set ControlMode=off"
@@ -140,8 +143,8 @@ def _loads(case: Case) -> Iterator[str]:
 
 def _outages(case: Case, plan: Plan) -> Iterator[str]:
     out = case.out | set(plan.failed)
-    for element in (*case.feeder.sources, *case.feeder.branches):
-        if element.name in out:
+    for element in case.feeder.elements():
+        if element.name in out and not isinstance(element, Der):
             yield f"Disable {quoted(dss_name(element))}"
 
 
@@ -164,7 +167,8 @@ def _settings(network: Network) -> Iterator[str]:
     windings = {regulator.transformer: regulator.winding for regulator in network.regulators}
     for transformer in network.transformers:
         if (k := windings.get(transformer.name)) is not None:
-            yield f"Edit {quoted(dss_name(transformer))} Wdg={k + 1} Tap={transformer.windings[k].tap:.12g}"
+            tap = transformer.windings[k].tap
+            yield f"Edit {quoted(dss_name(transformer))} Wdg={k + 1} Tap={tap:.12g}"
     for bank in network.capacitors:
         if bank.controlled and bank.enabled:
             yield f"Close {quoted(dss_name(bank))} 1"
@@ -212,7 +216,7 @@ def snapshot_commands(case: Case, plan: Plan, dispatch: Table) -> list[str]:
         ]
         for each, factor in zip(case.network.loads, load[period], strict=True):
             commands.append(
-                f"Edit {quoted(dss_name(each))} kW={each.kw * factor:.12g} kvar={each.kvar * factor:.12g}"
+                f"Edit {quoted(dss_name(each))} {_power(each.kw * factor, each.kvar * factor)}"
             )
     moves = []
     for name, role, kw, kvar, turn in zip(

@@ -93,7 +93,7 @@ def completed(case: Case, plan: Plan, *, shed_unfed: bool = True) -> Plan:
         if group[bus] in parts:
             parts[group[bus]][key].append(value)
     islands = [
-        Island(formers=p["formers"], ders=p["ders"], buses=p["buses"], load_kw=sum(p["kw"]))
+        Island(load_kw=sum(p["kw"]), **{key: tuple(p[key]) for key in ("formers", "ders", "buses")})
         for p in parts.values()
     ]
     unfed = tuple(load.name for load in network.loads if group[load.terminal.bus] not in parts)
@@ -142,7 +142,8 @@ def _forbidden(case: Case, plan: Plan) -> Iterator[str]:
                 <= tap
                 <= max(winding.max_tap, winding.tap) + 1e-9
             ):
-                yield f"{transformer.name} has no tap {tap:g}: {winding.min_tap:g} to {winding.max_tap:g}."
+                span = f"{winding.min_tap:g} to {winding.max_tap:g}"
+                yield f"{transformer.name} has no tap {tap:g}. Its taps run from {span}."
 
 
 def _loops(case: Case, network: Network) -> Iterator[str]:
@@ -184,7 +185,7 @@ def _supply(case: Case, plan: Plan, network: Network) -> Iterator[str]:
         if len(grids) + bool(formers) > 1 or len(formers) > most:
             yield f"{listed} are joined in one island. Separate them, or let only one form it."
     fed = Feeding(closed, network.buses).reach(s.terminal for g in holders.values() for s in g)
-    shed, unformed, half, lit = set(plan.shed_loads), defaultdict(list), [], []
+    shed, unformed, half, lit = set(plan.shed_loads), defaultdict[int, list[str]](list), [], []
     for load in network.loads:
         bus = network.buses[load.terminal.bus]
         if group[bus.name] not in holders:
@@ -199,7 +200,7 @@ def _supply(case: Case, plan: Plan, network: Network) -> Iterator[str]:
             "Give it a former, close a switch to it, or list its loads in shed_loads."
         )
     if half:
-        yield f"{_some(half)} is on a phase that its island does not feed. Use a tie with that phase."
+        yield f"{_some(half)} is on a phase that its island lacks. Use a tie with that phase."
     if lit:
         yield f"{_some(lit)} is listed as shed but stays energised. Open the switches around it."
 

@@ -10,7 +10,12 @@ from pydantic import BaseModel, PrivateAttr, ValidationError, field_serializer, 
 from feederproof._errors import InputError, suggest
 from feederproof.study.sections import common
 from feederproof.study.sections.base import Section
+from feederproof.study.sections.harden import Harden
 from feederproof.study.sections.partition import Partition
+from feederproof.study.sections.reconfigure import Reconfigure
+from feederproof.study.sections.resize import Resize
+from feederproof.study.sections.schedule import Schedule
+from feederproof.study.sections.uncertainty import Uncertainty
 
 Problem = Literal["partition", "reconfigure", "resize", "harden", "schedule"]
 PROBLEMS: tuple[str, ...] = get_args(Problem)
@@ -33,8 +38,12 @@ class Study(Section):
     controls: common.Controls = common.Controls()
     tie: tuple[common.Tie, ...] = ()
     der: tuple[common.Der, ...] = ()
-    uncertainty: common.Uncertainty = common.Uncertainty()
+    uncertainty: Uncertainty = Uncertainty()
     partition: Partition = Partition()
+    reconfigure: Reconfigure = Reconfigure()
+    resize: Resize = Resize()
+    harden: Harden = Harden()
+    schedule: Schedule = Schedule()
     validation: common.Validation = common.Validation()
     solver: common.Solver = common.Solver()
 

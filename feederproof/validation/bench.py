@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from feederproof.network import Load
 from feederproof.powerflow.ac import AcPowerFlow, Flow
 from feederproof.powerflow.circuit import BASE_KVA, Circuit
 from feederproof.powerflow.gauges import (
@@ -70,11 +71,9 @@ class Bench:
         wires = [(s.name, str(node)) for s in circuit.sources for node in s.terminal.nodes]
 
         shed = set(plan.shed_loads)
-        self.unserved = np.array([
-            load.name not in shed
-            and not all((load.terminal.bus, n) in circuit.fed for n in load.terminal.nodes if n in network.buses[load.terminal.bus].phases or not network.buses[load.terminal.bus].phases)
-            for load in network.loads
-        ])  # fmt: skip
+        self.unserved = np.array(
+            [load.name not in shed and not _supplied(load, circuit) for load in network.loads]
+        )
         self._served = np.flatnonzero([load.name not in shed for load in network.loads])
         kinds = [f"{kind}_{side}" for kind in (*WINDOWS, "kvar") for side in ("min", "max")]
         plain = [
@@ -191,6 +190,12 @@ class Bench:
             np.broadcast_to(self.unserved[:, None], points.load.shape),
             flow.leg_mva.real[of_loads].sum(axis=0) * BASE_KVA,
         )
+
+
+def _supplied(load: Load, circuit: Circuit) -> bool:
+    bus = circuit.network.buses[load.terminal.bus]
+    wanted = [node for node in load.terminal.nodes if node in bus.phases]
+    return bool(bus.phases) and all((bus.name, node) in circuit.fed for node in wanted)
 
 
 def _fed(gauges: Gauges, circuit: Circuit) -> Gauges:

@@ -58,7 +58,7 @@ def try_plan(judge: Judge, worst: Scenarios | None, extra: list[Scenarios], atte
         found = seen.findings
         failures += [
             (np.nan_to_num(found.margin[k]), start + k, found.check[k])
-            for k in np.flatnonzero(~found.feasible)
+            for k in np.flatnonzero(~found.feasible).tolist()
         ]
     excess, errors = dict[Check, float](), dict[Check, float]()
     for k in np.flatnonzero(bench.soft & (top > -100)).tolist():

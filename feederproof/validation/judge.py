@@ -99,7 +99,7 @@ class Judge:
             )
         sent = np.zeros(len(points), dtype=bool)
         periods = len(points) // len(scenarios)
-        for column in doubtful:
+        for column in doubtful.tolist():
             first = column - column % periods
             if not (verdict[first : first + periods] == INFEASIBLE).any():
                 word, best = solve_opf(self.controls, points[[column]])
@@ -109,7 +109,7 @@ class Judge:
             readings = bench.read_ac(points)
             excess = bench.excess(readings, points)
         findings = self.findings(scenarios, readings, excess, verdict)
-        return Judgement(findings, points, readings, excess, sent.reshape(-1, periods).any(axis=1))
+        return Judgement(findings, points, readings, excess, sent.reshape(-1, periods).max(axis=1))
 
     def in_linear(self, scenarios: Scenarios, start: Points) -> Findings:
         """Judge in LinDist3Flow, from a dispatch that served in AC."""

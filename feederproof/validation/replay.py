@@ -34,7 +34,7 @@ class Replay:
             [self._node.get(f"{bus}.{node}", -1) for bus, node in bench.circuit.keys], dtype=int
         )
         self._currents, self._amps = self._locate_currents(engine)
-        self._running = np.flatnonzero(bench.live & ~bench.forms)
+        self._running: list[int] = np.flatnonzero(bench.live & ~bench.forms).tolist()
         number = {der.name: k for k, der in enumerate(network.ders)}
         self._sources = [
             (
@@ -80,8 +80,8 @@ class Replay:
                 if der is not None:
                     der_kva[der, k] = delivered[-1].sum()
             wires[:, k] = np.concatenate(delivered)
-            for der in self._running:
-                der_kva[der, k] = self._delivered(generator_name(bench.network.ders[der])).sum()
+            for j in self._running:
+                der_kva[j, k] = self._delivered(generator_name(bench.network.ders[j])).sum()
             supplied = wires[:, k].real.sum() + der_kva[self._running, k].real.sum()
             served[k] = supplied - engine.Circuit.Losses()[0] / 1e3
         phasors = np.vstack(

@@ -37,8 +37,8 @@ def hard_points(
 
 def load_tangent(bench: Bench, point: Points, rows: np.ndarray) -> Tangent:
     """The response of some checks to each load, with the dispatch held. Other rows read zero."""
-    varying = np.flatnonzero(bench.case.uncertainty.zone >= 0)
-    varying = [k for k in varying if bench.network.loads[k].terminal.bus in bench.circuit.buses]
+    live = [load.terminal.bus in bench.circuit.buses for load in bench.network.loads]
+    varying = np.flatnonzero((bench.case.uncertainty.zone >= 0) & live)
     plain, circles = rows[rows < bench.plain], rows[rows >= bench.plain] - bench.plain
     # Untouched pages of these zeros take no memory.
     plain_slope = np.zeros((bench.plain, len(point.load)))

@@ -90,9 +90,8 @@ def validate(
             [batch, replace(batch, volt_range=volt_range, highest=highest)]
         )
         sampled.append(replace(batch, volt_range=np.zeros(0), highest=np.zeros(0)))
-        progress(
-            f"judging samples: {min(len(sampled) * size, settings.samples):,} of {settings.samples:,}"
-        )
+        done = min(len(sampled) * size, settings.samples)
+        progress(f"judging samples: {done:,} of {settings.samples:,}")
 
     ac, linear, opendss = (
         _joined([getattr(b, way) for b in sampled]) for way in ("ac", "linear", "opendss")
@@ -140,7 +139,7 @@ def validate(
         searched_opendss_feasible=hard_opendss.feasible.sum(),
         max_unbalance=max(filter(None, tables["unbalance"]["max"]), default=None),
         defects=faults,
-        failures=failures,
+        failures=tuple(failures),
         tables=tables,
     )
     failing = [

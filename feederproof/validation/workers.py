@@ -10,7 +10,8 @@ from typing import TypeVar
 
 from feederproof._errors import InputError
 
-_Task, _Result = TypeVar("_Task"), TypeVar("_Result")
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
 _WORTH_STARTING_S = 6.0  # of remaining work, below which starting processes does not pay
 _ATTEMPTS = 3
 
@@ -74,7 +75,8 @@ class Workers:
             ) from None
         except (OSError, ValueError):
             raise InputError(
-                f"--scheduler {self.scheduler}: no Dask scheduler answers there. Start one, or leave the option out."
+                f"--scheduler {self.scheduler}: no Dask scheduler answers there. "
+                "Start one, or leave the option out."
             ) from None
         with client:
             yield client.get_executor(pure=False)

@@ -39,7 +39,7 @@ def prepare(study: Study, feeder: Network | None = None) -> Case:
             Margins({c: -excess - _TOLERATED_SLACK[c.kind] for c, excess in found.items()})
         )
         if found:
-            text = f"{len(found)} limits that the feeder breaks today are relaxed; relaxed.csv lists them"
+            text = f"{len(found)} limits that are broken today are relaxed: see relaxed.csv"
             notes.append(Note("relaxed", text, tuple(map(str, found))))
     return replace(case, notes=tuple(notes))
 

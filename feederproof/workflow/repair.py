@@ -87,7 +87,7 @@ class Repair:
             self._correct(attempt.trial, number)
             again = self._attempt(attempt.solution)
             if again.solution.plan is None:
-                text = f"With the model corrected by AC, there is no plan. {again.solution.explanation}"
+                text = f"Corrected by AC, the model has no plan. {again.solution.explanation}"
                 return replace(attempt, solution=replace(attempt.solution, explanation=text))
             attempt = again
         return attempt

@@ -115,7 +115,8 @@ def case_of(result: Result) -> Case:
         case = build_case(result.study)
         if changed := changed_files(result, case):
             raise InputError(
-                f"{changed[0]} has changed since this result was saved. Use `validate` to judge the plan anew."
+                f"{changed[0]} has changed since this result was saved. "
+                "Use `validate` to judge the plan anew."
             )
         result._case = case
     return result._case

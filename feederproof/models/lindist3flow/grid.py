@@ -13,7 +13,7 @@ from feederproof.models.lindist3flow.ports import (
     link_model,
     source_model,
 )
-from feederproof.network import Der
+from feederproof.network import Der, Source
 from feederproof.network.blocks import Block
 from feederproof.study.case import Case
 from feederproof.study.operate import as_source
@@ -70,7 +70,7 @@ class LinearGrid:
                 case.capacitors,
                 limits.ratings,
                 limits.unbalance is not None,
-            )  # fmt: skip
+            )
             for number, root in self._roots(case).items()
         }
 
@@ -95,7 +95,8 @@ class LinearGrid:
                         step = link.ends[side], self.links[k].ports[side]
                         waiting.insert(len(waiting) if link.closed else 0, step)
 
-        for element in (*sorted(case.network.sources, key=lambda s: not s.enabled), *self.formers):
+        holders: list[Source | Der] = [*sorted(case.network.sources, key=lambda s: not s.enabled)]
+        for element in holders + list(self.formers):
             block = graph.blocks[graph.block_of[element.terminal.bus]]
             if block.sources or block.fed_by([element.terminal]):
                 terminals = [source.terminal for source in block.sources] or [element.terminal]

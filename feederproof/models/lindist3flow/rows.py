@@ -98,10 +98,12 @@ class _Period:
             both = (self.following, formed)
             return {name: sum(g[name][part] for g in both if name in g) for g in both for name in g}
 
-        parts = (
+        forming, following = (
             {name: pair[0] for name, pair in group.items()} for group in (formed, self.following)
         )
-        self.flows = Flows(total(0), total(1), *parts, {k: self.power[k, 1] for k in grid.links})
+        self.flows = Flows(
+            total(0), total(1), forming, following, {k: self.power[k, 1] for k in grid.links}
+        )
 
     def _new(self, lower: float, upper: float) -> Any:
         variable = self.variables.add()

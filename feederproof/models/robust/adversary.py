@@ -55,7 +55,7 @@ class Adversary:
     def climb(
         self, starts: Iterable[np.ndarray], time_left: Callable[[], float]
     ) -> np.ndarray | None:
-        """Alternate between the recourse and the worst vertex for its duals. None proves nothing."""
+        """Alternate between the recourse and its duals' worst vertex. None proves nothing."""
         best, highest, seen = None, -np.inf, set()
         for u in starts:
             for _ in range(_CLIMB_STEPS):

@@ -235,7 +235,7 @@ class AffineProgram:
         return excess
 
     def _activate(self, rows: np.ndarray) -> int:
-        """Add rows, each as its nominal value plus a bound on every cluster's share of its worst."""
+        """Add rows, each as its nominal value plus a bound on what every cluster can add."""
         if not len(rows):
             return 0
         program, uncertainty = self._program, self._problem.uncertainty
@@ -257,7 +257,7 @@ class AffineProgram:
         )
         matrix = sparse.hstack([
             explicit.x, explicit.z, -np.ones((count, 1)), sparse.kron(own, np.ones((1, steps))),
-            sparse.csr_array((np.ones(touched.sum()), (np.nonzero(touched)[0], np.arange(touched.sum()))), (count, touched.sum())),
+            sparse.eye_array(count, format="csc")[:, np.nonzero(touched)[0]],
             sparse.kron(sparse.eye_array(count), sparse.csr_array(limits[None, :])),
         ])  # fmt: skip
         columns = np.concatenate(
@@ -297,7 +297,7 @@ class AffineProgram:
     def _cut(self, choices: list[tuple["_Row", np.ndarray, np.ndarray]], always: bool) -> int:
         """For each (row, which zones go up, which zones move), a cut on each cluster's share."""
         gains, spending = self._gains(), self._problem.uncertainty.spending[0]
-        blocks, upper = [], []
+        blocks, upper = [], list[float]()
         for row, up, moving in choices:
             step = (np.where(up, *self._steps) * moving) @ self._member
             direct = (np.where(up, row.by_up, row.by_down) * moving) @ self._member

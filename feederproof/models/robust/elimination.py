@@ -26,7 +26,7 @@ class Elimination:
 
 def eliminate(matrix: sparse.csr_array, right: sparse.csr_array) -> Elimination:
     """Eliminate each independent group of equalities by a pivoted QR factorisation."""
-    rows, count = matrix.shape
+    count = matrix.shape[1]
     graph = sparse.block_array([[sparse.csr_array((count, count)), matrix.T], [matrix, None]])
     _, label = connected_components(graph != 0, directed=False)
     part, row_part = label[:count], label[count:]

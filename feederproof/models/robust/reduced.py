@@ -150,8 +150,8 @@ def _equalities(rows: Rows) -> tuple[Rows, Rows]:
 
 def _plain(x: sparse.sparray, y: sparse.sparray, u: sparse.sparray, ends: np.ndarray) -> Rows:
     count = ends.shape[1]
-    matrices = map(sparse.csr_array, (x, y, u))
-    return Rows(*matrices, ends[0], ends[1], np.full(count, -1), np.full(count, None))
+    x, y, u = map(sparse.csr_array, (x, y, u))
+    return Rows(x, y, u, ends[0], ends[1], np.full(count, -1), np.full(count, None))
 
 
 def _bound_rows(problem: Matrices, lower: np.ndarray, upper: np.ndarray) -> Rows:

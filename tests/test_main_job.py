@@ -1,0 +1,53 @@
+"""Partitioning from the command line, checked in plain OpenDSS."""
+
+import csv
+import json
+
+import pytest
+from support import CASES, plain_opendss
+
+FEW = ["--set", "validation.samples=300", "--set", "validation.opendss_samples=50"]
+DERS_123 = "".join(
+    f'[[der]]\nname = "dg{bus}"\nbus = "{bus}"\nkw = {kw}\nkva = {1.6 * kw}\ngrid_forming = true\n'
+    for bus, kw in ((13, 1000), (67, 1200), (47, 900))
+)
+
+
+def check_replay(folder):
+    """Plain OpenDSS serves the planned loads, and only those, within the limits."""
+    plan = json.loads((folder / "result.json").read_text())["plan"]
+    engine = plain_opendss.compiled(folder / "replay.dss")
+    assert engine.Solution.Converged()
+    drawn = plain_opendss.load_kw(engine)
+    assert sum(drawn.values()) == pytest.approx(plan["served_kw"], rel=1e-3)
+    assert all(abs(drawn[name]) < 1e-3 for name in plan["shed_loads"])
+    volts = plain_opendss.load_voltages_pu(engine)
+    assert volts.min() >= 0.95 and volts.max() <= 1.05
+    assert plain_opendss.worst_line_loading(engine) <= 1
+    return plan
+
+
+def test_bundled_study(cli, tmp_path):
+    assert cli("example", "ieee37-partition", "d").status == 0
+    done = cli("run", "d/study.toml", "--out", "o", *FEW, "--set", "loads.model=constant_power")
+    assert done.status == 0 and done.out.startswith("PASS")
+    plan = check_replay(tmp_path / "o")
+    assert len(plan["open"]) + len(plan["closed"]) == 10
+    assert plan["grid_forming"] and plan["shed_loads"] and plan["served_kw"] > 0
+    with (tmp_path / "o" / "samples.csv").open() as file:
+        assert [row["verdict"] for row in csv.DictReader(file)] == ["feasible"] * 300
+    assert (tmp_path / "d" / "ieee37.dss").read_text() == (CASES / "ieee37/ieee37.dss").read_text()
+
+
+@pytest.mark.parametrize(
+    ("master", "extra"),
+    [("ieee/123Bus/IEEE123Switches.dss", DERS_123)],
+    ids=["ieee123"],
+)
+def test_public_feeder_with_the_grid_lost(cli, corpus, tmp_path, master, extra):
+    (tmp_path / "s.toml").write_text(
+        f"problem = 'partition'\nfeeder = '{corpus / master}'\ngrid.connected = false\n"
+        f"loads.model = 'constant_power'\nuncertainty.load = 0.1\n{extra}"
+    )
+    assert cli("run", "s.toml", "--out", "o", *FEW).status == 0
+    assert check_replay(tmp_path / "o")["served_kw"] > 1000
