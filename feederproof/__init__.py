@@ -14,10 +14,23 @@ if TYPE_CHECKING:
     from feederproof.study.plan import Plan
     from feederproof.study.schema import Study
     from feederproof.workflow.result import Result
+    from feederproof.workflow.review import validate
     from feederproof.workflow.run import run
+    from feederproof.workflow.sweep import Sweep, sweep
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Network", "Plan", "Result", "Study", "read", "run"]
+__all__ = [
+    "InputError",
+    "Network",
+    "Plan",
+    "Result",
+    "Study",
+    "Sweep",
+    "read",
+    "run",
+    "sweep",
+    "validate",
+]
 
 # Imported on first use, so that the command starts without loading a solver.
 _HOMES = {
@@ -25,8 +38,11 @@ _HOMES = {
     "Plan": "study.plan",
     "Result": "workflow.result",
     "Study": "study.schema",
+    "Sweep": "workflow.sweep",
     "read": "interop",
     "run": "workflow.run",
+    "sweep": "workflow.sweep",
+    "validate": "workflow.review",
 }
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from feederproof import InputError
 from feederproof.cli.terminal import printable, progress
 
 if TYPE_CHECKING:
@@ -53,6 +54,7 @@ def run(
 ) -> None:
     """Solve a study, validate the plan in AC and in OpenDSS, and write the results."""
     from feederproof.study.file import read_study
+    from feederproof.validation.workers import Workers
     from feederproof.workflow.prepare import input_hashes, prepare
     from feederproof.workflow.result import check_output
     from feederproof.workflow.run import run_case
@@ -61,11 +63,72 @@ def run(
         report("reading the feeder")
         case = prepare(read_study(study, settings or ()))
         earlier = check_output(out, list(input_hashes(case)))
-        result = run_case(case, None, scheduler, report)
+        result = run_case(case, None, Workers(case.study.validation.workers, scheduler), report)
         # A plan that was cut short does not take the place of a finished one.
         out = out / "interrupted" if result.interrupted and earlier else out
         result.write(out)
     _finish(result, out, quiet, verbose)
+
+
+@app.command(epilog="Example:  feederproof validate study.toml --plan results/result.json")
+def validate(
+    study: StudyFile,
+    plan: Annotated[
+        Path | None,
+        typer.Option(help="A result.json or a typed plan; by default, the feeder as it stands."),
+    ] = None,
+    out: Out = Path("validation"),
+    settings: Settings = None,
+    scheduler: Scheduler = None,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Judge a plan in AC and in OpenDSS, and find the largest uncertainty that it withstands."""
+    from feederproof.study.file import read_study
+    from feederproof.workflow.prepare import input_hashes, prepare
+    from feederproof.workflow.result import check_output
+    from feederproof.workflow.review import plan_file, review
+
+    with progress(quiet, verbose) as report:
+        report("reading the feeder")
+        case = prepare(read_study(study, settings or ()))
+        check_output(out, list(input_hashes(case, *filter(None, [plan_file(plan)]))))
+        result = review(case, plan, scheduler, report)
+        result.write(out)
+    _finish(result, out, quiet, verbose)
+
+
+@app.command(epilog="Example:  feederproof sweep study.toml --vary uncertainty.load=0,0.1,0.25")
+def sweep(
+    study: StudyFile,
+    vary: Annotated[
+        str, typer.Option(metavar="KEY=V1,V2,...", help="A study key, and the values to run.")
+    ],
+    out: Out = Path("sweep"),
+    settings: Settings = None,
+    scheduler: Scheduler = None,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Run a study once for each value of a key, and compare the results."""
+    from feederproof.cli.summary import tabulate
+    from feederproof.study.file import parse_value, read_study
+    from feederproof.workflow.sweep import check_sweep_output, run_sweep, sweep_table, variants
+
+    key, _, listed = map(str.strip, vary.partition("="))
+    if not (key and listed):
+        raise InputError(f"--vary {vary}: write KEY=V1,V2, such as uncertainty.load=0,0.1.")
+    values = parse_value(f"[{listed}]")
+    with progress(quiet, verbose) as report:
+        report("reading the feeder")
+        studies, inputs = variants(read_study(study, settings or ()), key, values)
+        check_sweep_output(out, values, inputs)
+        done = run_sweep(key, values, studies, scheduler, report)
+        done.write(out)
+    if not quiet:
+        print(printable("\n".join([*tabulate(sweep_table(done), 7), f"Results are in {out}"])))
+    verdicts = [result.passed for result in done.results if result.plan]
+    raise typer.Exit(3 if not verdicts else 0 if all(verdicts) else 4)
 
 
 def _finish(result: "Result", out: Path, quiet: bool, verbose: bool) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from feederproof.study.record import Record, Validation
+from feederproof.study.solution import Table
 
 _SHOWN = 6
 
@@ -34,6 +35,17 @@ def summarise(result: Record, verbose: bool) -> Iterator[str]:
     yield from (f"Note       {note}" for note in shown)
     if len(shown) < len(result.notes):
         yield f"Note       {len(result.notes) - len(shown)} more, which --verbose shows"
+
+
+def tabulate(table: Table, columns: int) -> Iterator[str]:
+    """The first columns of a table, aligned."""
+
+    def cell(value: object) -> str:
+        return "-" if value is None else f"{value:,.6g}" if type(value) is float else str(value)
+
+    texts = [[name, *map(cell, values)] for name, values in list(table.items())[:columns]]
+    aligned = ([text.rjust(max(map(len, column))) for text in column] for column in texts)
+    return map("  ".join, zip(*aligned, strict=True))
 
 
 def _some(items: Sequence[str], verbose: bool) -> str:
@@ -101,6 +113,8 @@ def _validation(v: Validation, verbose: bool) -> Iterator[str]:
     )
     if v.largest_uncertainty is not None:
         yield f"Holds up to uncertainty.load = {v.largest_uncertainty:.3f}"
+    if v.live_controls:
+        yield f"Controls   {v.live_controls}"
     yield from (f"Defect     {text}" for text in v.defects)
     for failure in v.failures if verbose else v.failures[:_SHOWN]:
         by = "" if failure.margin is None else f", by up to {-failure.margin:.4f}"

@@ -1,6 +1,7 @@
 """A plan as OpenDSS commands, to run after the feeder's own."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -155,7 +156,8 @@ def _switches(case: Case, plan: Plan, network: Network) -> Iterator[str]:
         if line.name in out or (line.closed and line.open_at):
             continue
         if built is None:
-            yield line_command(line, network.frequency_hz)
+            # A tie is written as a plain line: OpenDSS replaces the impedance of a switch.
+            yield line_command(replace(line, is_switch=False), network.frequency_hz)
         elif not getattr(built, "enabled", True):
             yield f"{'Enable' if line.closed else 'Disable'} {name}"
             if not line.closed:

@@ -126,7 +126,10 @@ def _forbidden(case: Case, plan: Plan) -> Iterator[str]:
         elif line.name in (opened if line.closed else closed):
             actions += 1
             if line.name not in case.operable:
-                yield f"{line.name} is locked or is no switch, so it cannot be operated."
+                yield (
+                    f"{line.name} is locked or is no switch, so it cannot be operated. "
+                    + "See switching.operable and switching.locked."
+                )
     most = case.study.switching.max_actions
     if most is not None and actions > most:
         yield f"The plan operates {actions} switches, and switching.max_actions is {most}."

@@ -1,6 +1,8 @@
 """A plan: what to do on the feeder."""
 
-from pydantic import BaseModel, ConfigDict, Field
+from typing import Annotated
+
+from pydantic import BaseModel, ConfigDict, Field, FiniteFloat
 
 
 class Data(BaseModel):
@@ -18,9 +20,9 @@ class Data(BaseModel):
 class Setpoint(Data):
     """Where a DER runs at nominal load. Its ramp limit is centred on `kw`."""
 
-    kw: float = 0.0
-    kvar: float = 0.0
-    voltage_pu: float | None = None
+    kw: FiniteFloat = 0.0
+    kvar: FiniteFloat = 0.0
+    voltage_pu: Annotated[float, Field(ge=0.5, le=1.5)] | None = None
     """The voltage that a grid former holds."""
 
 
@@ -66,7 +68,7 @@ class Plan(Data):
     failed: tuple[str, ...] = ()
     """The worst contingency, under which the rest of a hardening plan applies."""
     dispatch: dict[str, Setpoint] = Field(default_factory=dict)
-    taps: dict[str, float] = Field(default_factory=dict)
+    taps: dict[str, Annotated[FiniteFloat, Field(gt=0)]] = Field(default_factory=dict)
     """The ratio of each regulator's transformer."""
     capacitors: dict[str, bool] = Field(default_factory=dict)
     islands: tuple[Island, ...] = ()

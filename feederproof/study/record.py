@@ -52,6 +52,8 @@ class Validation(Data):
     max_unbalance: float | None = None
     largest_uncertainty: float | None = None
     """The largest `uncertainty.load` at which the plan passed; from `validate` only."""
+    live_controls: str = ""
+    """What the feeder's own controls do to the plan, if the study asks."""
     defects: tuple[str, ...] = ()
     """What is wrong with the plan whatever the loads do."""
     failures: tuple[Failure, ...] = ()

@@ -23,6 +23,7 @@ from feederproof.validation.batches import (
     judge_pickled,
 )
 from feederproof.validation.judge import UNDECIDED, Findings, Judge, Judgement
+from feederproof.validation.live_controls import replay_live
 from feederproof.validation.points import Points
 from feederproof.validation.replay import Replay
 from feederproof.validation.search import hard_points
@@ -120,6 +121,9 @@ def validate(
         "searched": findings_table("scenario", names, searched),
         **element_tables(bench, peak, volt_range, highest),
     }
+    live_controls = ""
+    if settings.live_controls:
+        live_controls, tables["controls"] = replay_live(bench, _loadings(judge, peak))
     validation = Validation(
         verdict="pass" if passed else "fail",
         samples=settings.samples,
@@ -138,6 +142,7 @@ def validate(
         searched_feasible=hard_ac.feasible.sum(),
         searched_opendss_feasible=hard_opendss.feasible.sum(),
         max_unbalance=max(filter(None, tables["unbalance"]["max"]), default=None),
+        live_controls=live_controls,
         defects=faults,
         failures=tuple(failures),
         tables=tables,
@@ -197,6 +202,17 @@ def _failures(where: Any, findings: Findings, names: Any) -> Iterator[Failure]:
             margin=margin,
             scenario=names[worst],
         )
+
+
+def _loadings(judge: Judge, nominal: Points) -> dict[str, Points]:
+    """The nominal point, and the lightest and heaviest loadings with their own dispatch."""
+    case, found = judge.subject.case, {"nominal load": nominal}
+    if case.uncertainty.zones and not judge.subject.recourse:
+        kw = np.array([load.kw for load in case.network.loads])
+        ends = Scenarios.snapshots(case.uncertainty.worst(np.array([-kw, kw])))
+        points = judge.in_ac(ends, "none").points
+        found |= {"the lowest load": points[[0]], "the highest load": points[[1]]}
+    return found
 
 
 def _served_in_opendss(judge: Judge, point: Points) -> float | None:

@@ -62,8 +62,10 @@ class Workers:
             executor = ProcessPoolExecutor(count, env={"OPENBLAS_NUM_THREADS": "1"})
             try:
                 yield executor
-            finally:
+            except BaseException:
                 executor.shutdown(kill_workers=True)
+                raise
+            executor.shutdown()
             return
         try:
             from distributed import Client

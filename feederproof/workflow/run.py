@@ -39,11 +39,13 @@ def run(
     `constraints` is called with the Pyomo model before each solve, to add your own. `scheduler`
     is the address of a Dask cluster for the samples. `progress` receives lines of text.
     """
-    return run_case(prepare(as_study(study)), constraints, scheduler, progress or silent)
+    case = prepare(as_study(study))
+    workers = Workers(case.study.validation.workers, scheduler)
+    return run_case(case, constraints, workers, progress or silent)
 
 
 def run_case(
-    case: Case, constraints: Callable[[Any], None] | None, scheduler: str | None, progress: Progress
+    case: Case, constraints: Callable[[Any], None] | None, workers: Workers, progress: Progress
 ) -> Result:
     """`run`, for a case that is prepared."""
     study, began = case.study, time.monotonic()
@@ -60,7 +62,6 @@ def run_case(
     clock = Clock(study.solver.time_limit_s)
     request = Request(clock, progress, extend=constraints)
     repair = Repair(case, problem.solve, request, extra=[own[1]] if own else [])
-    workers = Workers(study.validation.workers, scheduler)
 
     def stop() -> None:
         if clock.interrupted:

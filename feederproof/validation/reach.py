@@ -1,0 +1,61 @@
+"""The largest uncertainty level at which a plan still passes."""
+
+from dataclasses import replace
+
+from feederproof.study.load_set import load_set
+from feederproof.study.names import Names
+from feederproof.study.record import Validation
+from feederproof.study.solution import Progress, silent
+from feederproof.validation.corrections import try_plan
+from feederproof.validation.judge import Judge, Subject
+from feederproof.validation.verdict import validate
+from feederproof.validation.workers import Workers
+
+_STEPS = 200  # levels from 0 to 1
+_SAMPLES = 250
+_REPLAYED = 25
+_CONFIRMATIONS = 3
+
+
+def largest_uncertainty(subject: Subject, found: Validation, progress: Progress) -> float | None:
+    """Bisect `uncertainty.load` on hard points in AC, then confirm with samples and OpenDSS.
+
+    `found` is the verdict at the study's own level. None means that the plan fails even at
+    nominal load, or that its uncertainty is not a share of the loads.
+    """
+    study = subject.case.study
+    if subject.recourse or getattr(study.uncertainty, "history", None):
+        return None
+    own, passed = study.uncertainty.load, found.verdict == "pass"
+    start = int(own * _STEPS + 1e-9)
+    floor, high = (start, _STEPS + 1) if passed else (-1, start + 1)
+    low = floor
+    while high - low > 1:
+        middle = (low + high) // 2
+        progress(f"seeking the largest uncertainty: trying {middle / _STEPS:.1%}")
+        holds = try_plan(_judge_at(subject, middle / _STEPS), None, [], 0).passed
+        low, high = (middle, high) if holds else (low, middle)
+    below = (low - (2**k - 1) for k in range(_CONFIRMATIONS))
+    for step in (step for step in (*below, 0) if step > floor and step <= low):
+        level = step / _STEPS
+        verdict = validate(_judge_at(subject, level), None, None, 0, Workers(1), silent)
+        if verdict.validation.verdict == "pass" and (passed or level < own):
+            return level
+    return own if passed else None
+
+
+def _judge_at(subject: Subject, level: float) -> Judge:
+    case, settings = subject.case, subject.case.study.validation
+    study = case.study.updated(
+        {
+            "uncertainty.load": level,
+            "validation.samples": min(settings.samples, _SAMPLES) if level else 1,
+            "validation.opendss_samples": min(settings.opendss_samples, _REPLAYED),
+            "validation.search": True,
+            "validation.live_controls": False,
+        }
+    )
+    uncertainty = load_set(study, case.today, Names("study"))
+    changed = replace(case, study=study, uncertainty=uncertainty)
+    changed.__dict__["graph"] = case.graph
+    return Judge(replace(subject, case=changed))

@@ -1,0 +1,140 @@
+"""Judge a plan that this run did not make: a saved one, a typed one, or the feeder as it stands."""
+
+import json
+import os
+import time
+from dataclasses import replace
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from feederproof._errors import InputError
+from feederproof._text import read_text
+from feederproof.models import problem_module
+from feederproof.network import Note
+from feederproof.study.case import Case
+from feederproof.study.file import read_toml
+from feederproof.study.operate import completed, defects
+from feederproof.study.plan import Plan
+from feederproof.study.plan_file import resolved, typed_plan
+from feederproof.study.scenario_file import read_scenarios
+from feederproof.study.solution import Progress, Solution, silent
+from feederproof.validation import verdict as verdicts
+from feederproof.validation.judge import Judge, Subject
+from feederproof.validation.reach import largest_uncertainty
+from feederproof.validation.setpoints import with_setpoints
+from feederproof.validation.workers import Workers
+from feederproof.workflow.assemble import assemble
+from feederproof.workflow.prepare import StudyLike, as_study, prepare
+from feederproof.workflow.result import RESULT_FILE, Result, changed_files
+
+PlanLike = Result | Plan | str | os.PathLike[str]
+
+
+def validate(
+    study: StudyLike,
+    plan: PlanLike | None = None,
+    *,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Judge a plan under a study's limits and uncertainty, with no repair. Nothing is written.
+
+    `plan` is a result, a plan, or the file of either. None judges the feeder as it stands.
+    """
+    return review(prepare(as_study(study)), plan, scheduler, progress or silent)
+
+
+def review(case: Case, given: PlanLike | None, scheduler: str | None, progress: Progress) -> Result:
+    """`validate`, for a case that is prepared."""
+    began, file = time.monotonic(), plan_file(given)
+    own, workers = read_scenarios(case), Workers(case.study.validation.workers, scheduler)
+    with threadpool_limits(1):
+        solution = _solution(case, _read(file) if file else given, file or "plan")
+        assert solution.plan is not None
+        subject = Subject(case, solution.plan, solution.recourse, solution.duration_h)
+        verdict = verdicts.validate(Judge(subject), solution.worst, own, 0, workers, progress)
+        found = verdict.validation
+        level = None if found.defects else largest_uncertainty(subject, found, progress)
+    return assemble(
+        case,
+        replace(solution, status="feasible" if found.verdict == "pass" else "infeasible"),
+        replace(verdict, validation=found.model_copy(update={"largest_uncertainty": level})),
+        {"solve": 0.0, "validate": time.monotonic() - began},
+        other_inputs=[file] if file else [],
+    )
+
+
+def plan_file(given: PlanLike | None) -> Path | None:
+    """The file that a plan is to be read from, if it is not in memory."""
+    if not isinstance(given, str | os.PathLike):
+        return None
+    return Path(given) / RESULT_FILE if Path(given).is_dir() else Path(given)
+
+
+def _read(file: Path) -> Result | Plan:
+    text = read_text(file)
+    if not text.strip():
+        raise InputError(f"{file}: it is empty. Leave --plan out to judge the feeder as it stands.")
+    if not text.lstrip().startswith("{"):
+        return typed_plan(read_toml(file), file)
+    try:
+        keys = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{file}: this is not valid JSON: {error}. Correct it there.") from None
+    return Result.load(file) if "status" in keys else typed_plan(keys, file)
+
+
+def _solution(case: Case, given: object, origin: object) -> Solution:
+    notes = []
+    if isinstance(given, Result):
+        if given.plan is None:
+            raise InputError(f"{origin}: this result has no plan. Name one that has.")
+        if changed := changed_files(given, case):
+            text = "The feeder has changed since the plan was made; it is judged as it is now"
+            notes.append(Note("info", text, tuple(changed)))
+        plan = resolved(case, given.plan, origin)
+    elif isinstance(given, Plan):
+        plan = resolved(case, given, origin)
+        if not plan.shed_loads:
+            plan = plan.model_copy(update={"shed_loads": _still_dark(case, plan)})
+        if faults := defects(case, plan):
+            raise InputError("\n".join(f"{origin}: {text}" for text in faults))
+    else:
+        plan = Plan(shed_loads=_still_dark(case, Plan()))
+
+    whole = completed(case, plan, shed_unfed=False)
+    # What the plan asks for stays listed even if it cannot be done, so that it counts as a defect.
+    opened = [name for name in (*whole.open, *plan.open) if name not in plan.closed]
+    lists = {"open": opened, "closed": [*whole.closed, *plan.closed]}
+    plan = whole.model_copy(update={key: tuple(dict.fromkeys(v)) for key, v in lists.items()})
+    if plan.schedule:
+        problem = problem_module(case.study.problem)
+        if not hasattr(problem, "resume"):
+            raise InputError(
+                f"{origin}: this plan spans periods, and a {case.study.problem} study has one. "
+                "Name the study that it was made for."
+            )
+        solution = problem.resume(case, plan)
+    else:
+        solution = Solution("feasible", plan, duration_h=case.study.partition.duration_h)
+        if isinstance(given, Plan):
+            plan, chosen = with_setpoints(Subject(case, plan, None, solution.duration_h))
+            text = "No kW was given, so the set-point with the most margin at nominal load is used"
+            notes += [Note("info", text, chosen)] if chosen else []
+    return replace(
+        solution,
+        plan=plan,
+        method="validate",
+        model="",
+        proof="",
+        metrics={**solution.metrics, "served_kw": plan.served_kw},
+        notes=(*notes, *solution.notes),
+    )
+
+
+def _still_dark(case: Case, plan: Plan) -> tuple[str, ...]:
+    """The loads that have no supply as the feeder is built, and that the plan leaves so."""
+    today = replace(case, network=case.today, out=frozenset())
+    dark = set(completed(today, Plan()).shed_loads)
+    return tuple(name for name in completed(case, plan).shed_loads if name in dark)
