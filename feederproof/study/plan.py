@@ -51,6 +51,14 @@ class Schedule(Data):
     """Whether a generator is committed."""
     served: dict[str, tuple[float, ...]] = Field(default_factory=dict)
     """The share served of each load that is shed in part."""
+    grid_kw: tuple[float, ...] = ()
+    """The exchange agreed a day ahead; negative is export."""
+    setpoint_kw: dict[str, tuple[float, ...]] = Field(default_factory=dict)
+    """Each generator's day-ahead set-point, from which it moves in real time."""
+    confidence: float | None = None
+    """The confidence of the set that the schedule withstands."""
+    margins: tuple[tuple[str, str, str, float], ...] = ()
+    """The (limit, element, phase, margin) that the real-time dispatch keeps in its linear model."""
 
 
 class Plan(Data):

@@ -68,7 +68,8 @@ class Solution:
     `proof` says in words why the plan is robust, and `explanation` why there is no plan. `history`
     holds (seconds, bound, objective) by iteration. `worst` holds the scenarios that shaped the
     plan. With no `recourse`, the plan has one period of `duration_h` and is judged over the
-    study's load set. Each table is saved in the result and as a CSV file.
+    study's load set. Each table is saved in the result and as a CSV file. `lossy` says that the
+    model has the losses already, so that repair must not add LinDist3Flow's error to it.
     """
 
     status: Status
@@ -87,3 +88,4 @@ class Solution:
     worst: Scenarios | None = None
     recourse: Recourse | None = None
     duration_h: float = 1.0
+    lossy: bool = False

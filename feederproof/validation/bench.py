@@ -142,10 +142,8 @@ class Bench:
         rows = [limits.vmin_pu - readings.volts, readings.volts - limits.vmax_pu]
         for low, high in (points.windows[kind] for kind in WINDOWS):
             rows += [(low[at] - kw) / self._rated_kw[at], (kw - high[at]) / self._rated_kw[at]]
-        rows += [
-            (self.kvar_range[0, at] - kvar) / self.kva[at],
-            (kvar - self.kvar_range[1, at]) / self.kva[at],
-        ]
+        low, high = np.where(points.on[at], self.kvar_range[:, at], 0.0)
+        rows += [(low - kvar) / self.kva[at], (kvar - high) / self.kva[at]]
         rows += [abs(readings.der_kva[self.followers]) / self.kva[self.followers] - 1]
         rows += [
             readings.unserved[self._served] * 2.0 - 1,

@@ -77,7 +77,7 @@ class Controls:
         """The least and most of each control at each point."""
         sides = []
         for kw, kvar, sign in zip(points.kw_range, self.bench.kvar_range, (-1, 1), strict=True):
-            reactive = np.broadcast_to(kvar[self.followers], (len(self.followers), len(points)))
+            reactive = np.where(points.on[self.followers], kvar[self.followers], 0.0)
             shares = np.clip(
                 np.vstack([kw[self.followers] / self._kva, reactive / self._kva]), -1, 1
             )

@@ -35,7 +35,8 @@ def existing_violations(case: Case) -> dict[Check, float] | None:
     excess = worst_at(np.vstack([uncertainty.nominal, uncertainty.worst(np.array([size, -size]))]))
     near = np.flatnonzero(np.isin(bench.kind, _NETWORK) & (excess * bench.weight > -_NEAR))
     if uncertainty.zones and len(near):
-        tangent = load_tangent(bench, nominal, near)
+        # Only the slopes' signs matter, and the linear model has those for far less work.
+        tangent = load_tangent(bench, bench.read_linear, nominal, near)
         vertices = [
             uncertainty.worst(tangent.slopes(near[k : k + _BATCH]))
             for k in range(0, len(near), _BATCH)

@@ -12,13 +12,15 @@ Window = tuple[np.ndarray, np.ndarray]
 class Points:
     """Load multipliers, DER injections in kVA, and the turn of each source's angle.
 
-    `windows` holds, for each reason, the least and most kW of each DER.
+    `windows` holds, for each reason, the least and most kW of each DER. `on` is false for a DER
+    that is not committed, and so gives no kvar either.
     """
 
     load: np.ndarray
     der_kva: np.ndarray
     angle: np.ndarray
     windows: Mapping[str, Window]
+    on: np.ndarray
 
     def __len__(self) -> int:
         return self.load.shape[1]
@@ -27,9 +29,10 @@ class Points:
         windows = {
             kind: (low[:, columns], high[:, columns]) for kind, (low, high) in self.windows.items()
         }
-        return Points(
-            self.load[:, columns], self.der_kva[:, columns], self.angle[:, columns], windows
+        load, der_kva, angle, on = (
+            values[:, columns] for values in (self.load, self.der_kva, self.angle, self.on)
         )
+        return Points(load, der_kva, angle, windows, on)
 
     @property
     def kw_range(self) -> Window:

@@ -41,6 +41,7 @@ class SinglePeriod:
                 kind: (w.reshape(-1, 2)[:, :1], w.reshape(-1, 2)[:, 1:])
                 for kind, w in windows.items()
             },
+            np.ones((len(ders), 1), dtype=bool),
         )
 
     def sample(self, rng: np.random.Generator, count: int) -> Scenarios:
@@ -98,7 +99,8 @@ class MultiPeriod:
         def columns(values: np.ndarray) -> np.ndarray:
             return np.broadcast_to(values, shape).reshape(shape[0] * shape[1], -1).T.copy()
 
-        low, high = self._capacity(scenarios, shape)
+        on = self._committed(shape[1])
+        low, high = (side * on for side in self._capacity(scenarios, shape))
         held = np.array([not der.dispatchable for der in ders], dtype=bool)
         fixed = np.array([complex(der.kw, der.kvar) for der in ders])
         if scenarios.available_kw is not None:
@@ -112,7 +114,7 @@ class MultiPeriod:
             "energy": (columns(np.array(-np.inf)), columns(np.array(np.inf))),
         }
         angle = np.zeros((len(bench.circuit.sources), load.shape[1]))
-        points = Points(load, columns(der_kva).astype(complex), angle, windows)
+        points = Points(load, columns(der_kva * on).astype(complex), angle, windows, columns(on))
         return replace(self.controls.allowed(points), load=np.ascontiguousarray(load))
 
     planned = propose
@@ -129,6 +131,12 @@ class MultiPeriod:
         for k, der in enumerate(ders) if schedule else ():
             assert schedule
             high[..., k] = np.minimum(high[..., k], schedule.cap_kw.get(der.name, np.inf))
-            for side in (low, high):
-                side[..., k] *= schedule.on.get(der.name, 1.0)
         return low, high
+
+    def _committed(self, periods: int) -> np.ndarray:
+        """Whether each DER runs, by period."""
+        ders, schedule = self.controls.bench.network.ders, self.controls.bench.plan.schedule
+        on = np.ones((periods, len(ders)), dtype=bool)
+        for k, der in enumerate(ders):
+            on[:, k] = schedule.on.get(der.name, True) if schedule else True
+        return on

@@ -6,7 +6,7 @@ import numpy as np
 
 from feederproof.study.scenarios import Scenarios
 from feederproof.validation.bench import Bench
-from feederproof.validation.controls import Tangent
+from feederproof.validation.controls import Read, Tangent
 from feederproof.validation.judge import Judge, Judgement
 from feederproof.validation.points import Points
 
@@ -35,7 +35,7 @@ def hard_points(
     return names, Scenarios.joined(parts)
 
 
-def load_tangent(bench: Bench, point: Points, rows: np.ndarray) -> Tangent:
+def load_tangent(bench: Bench, read: Read, point: Points, rows: np.ndarray) -> Tangent:
     """The response of some checks to each load, with the dispatch held. Other rows read zero."""
     live = [load.terminal.bus in bench.circuit.buses for load in bench.network.loads]
     varying = np.flatnonzero((bench.case.uncertainty.zone >= 0) & live)
@@ -47,7 +47,7 @@ def load_tangent(bench: Bench, point: Points, rows: np.ndarray) -> Tangent:
         batch = varying[start : start + _BATCH]
         load = np.repeat(point.load, len(batch) + 1, axis=1)
         load[batch, np.arange(1, len(batch) + 1)] += _STEP
-        part = Tangent.of(bench, bench.read_ac, point.with_load(load), _STEP)
+        part = Tangent.of(bench, read, point.with_load(load), _STEP)
         plain_slope[np.ix_(plain, batch)] = np.nan_to_num(part.plain_slope[plain])
         phasor_slope[np.ix_(circles, batch)] = np.nan_to_num(part.phasor_slope[circles])
     return Tangent(part.plain, part.phasors, plain_slope, phasor_slope)
@@ -87,7 +87,7 @@ def _climbs(
     ]
     if not len(order) or np.isnan(seen.excess[:, 0]).any():
         return
-    tangent = load_tangent(bench, seen.points[[0]], order)
+    tangent = load_tangent(bench, bench.read_ac, seen.points[[0]], order)
     targets: dict[bytes, tuple[int, np.ndarray]] = {}
     by_kind = [order[bench.kind[order] == kind] for kind in dict.fromkeys(bench.kind[order])]
     # Each kind of limit takes turns, so that thousands of like voltages do not crowd out the rest.

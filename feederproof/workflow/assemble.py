@@ -7,7 +7,7 @@ import numpy as np
 
 from feederproof.network import Note
 from feederproof.study.case import Case
-from feederproof.study.commands import peak_period
+from feederproof.study.commands import peak_period, served_load
 from feederproof.study.plan import Plan
 from feederproof.study.record import Round
 from feederproof.study.schema import file_of
@@ -45,6 +45,7 @@ def assemble(
     if case.margins:
         tables["relaxed"] = relaxed_table(case)
     if plan and verdict:
+        plan = _as_verified(case, plan, verdict.nominal)
         tables["switching"] = switching_order(case, plan)
         tables["dispatch"] = _dispatch_table(case, plan, verdict.nominal)
         notes += _cautions(case, plan)
@@ -81,6 +82,28 @@ def assemble(
         study_file=str(origin) if origin else None,
         inputs=input_hashes(case, *other_inputs),
     )
+
+
+def _as_verified(case: Case, plan: Plan, nominal: Judgement) -> Plan:
+    """A schedule is saved with the dispatch and the shedding that were judged in AC."""
+    schedule, network = plan.schedule, case.network
+    if schedule is None or not np.isfinite(nominal.readings.der_kva).all():
+        return plan
+    live = {name for island in plan.islands for name in island.ders}
+    pairs = zip(network.ders, np.round(nominal.readings.der_kva, 6) + 0.0, strict=True)
+    given = {der.name: series for der, series in pairs if der.name in live}
+    expected = served_load(network, schedule.model_copy(update={"served": {}})).T
+    shares = np.divide(nominal.points.load, expected, np.ones(expected.shape), where=expected != 0)
+    verified = {
+        "kw": schedule.kw | {name: tuple(s.real.tolist()) for name, s in given.items()},
+        "kvar": schedule.kvar | {name: tuple(s.imag.tolist()) for name, s in given.items()},
+        "served": {
+            load.name: tuple(series.tolist())
+            for load, series in zip(network.loads, np.round(shares, 9), strict=True)
+            if abs(series - 1).max() > 1e-6
+        },
+    }
+    return plan.model_copy(update={"schedule": schedule.model_copy(update=verified)})
 
 
 def _dispatch_table(case: Case, plan: Plan, nominal: Judgement) -> Table:

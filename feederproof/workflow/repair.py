@@ -132,6 +132,11 @@ class Repair:
     def _try(self, judge: Judge, solution: Solution) -> Trial:
         self.request.progress(f"round {len(self.rounds) + 1}: trying the plan in AC")
         trial = try_plan(judge, solution.worst, self.extra, len(self.rounds))
+        if solution.lossy:
+            # Such a model's error shows only where a limit fails: all that it is exceeded by.
+            before = Margins(self._margins)
+            failed = {check: excess for check, excess in trial.excess.items() if excess > 0}
+            trial = replace(trial, error={c: before[c] + excess for c, excess in failed.items()})
         served = judge.subject.plan.served_kw
         self.rounds.append(
             Round(
