@@ -33,17 +33,19 @@ class Check(NamedTuple):
 class Margins:
     """How much tighter than stated each limit is, in its own unit; negative is looser.
 
-    A margin on the element `ANY` stands for those of its kind that have none.
+    A margin on the element `ANY` stands for those of its kind that have none. `too_harsh` holds,
+    for tolerated limits, the negative margin that makes LinDist3Flow agree with AC as built.
     """
 
     by_check: Mapping[Check, float] = field(default_factory=dict)
+    too_harsh: Mapping[Check, float] = field(default_factory=dict)
 
     def __bool__(self) -> bool:
         return bool(self.by_check)
 
     def __add__(self, other: "Margins") -> "Margins":
         checks = {**self.by_check, **other.by_check}
-        return Margins({check: self[check] + other[check] for check in checks})
+        return Margins({check: self[check] + other[check] for check in checks}, other.too_harsh)
 
     def __getitem__(self, check: Check) -> float:
         known = self.by_check.get(check)

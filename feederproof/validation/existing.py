@@ -13,12 +13,14 @@ from feederproof.validation.judge import Judge, Subject
 from feederproof.validation.search import load_tangent
 
 _NEAR = 0.1  # of weighted margin, within which a limit's own worst vertex is tried
+_ROOM = 0.02  # below a tolerated limit, within which the optimiser's polygons may still refuse
 _BATCH = 200
 _NETWORK = ("vmin", "vmax", "loading", "unbalance")
 
 
-def existing_violations(case: Case) -> dict[Check, float] | None:
-    """By how much each network limit is exceeded as built, at its worst over the load set.
+def existing_violations(case: Case) -> tuple[dict[Check, float], dict[Check, float]] | None:
+    """By how much each network limit is exceeded as built, at its worst over the load set; and
+    by how much more LinDist3Flow exceeds those that it overstates.
 
     None means that the feeder has no power flow as built.
     """
@@ -29,11 +31,12 @@ def existing_violations(case: Case) -> dict[Check, float] | None:
 
     def worst_at(loads: np.ndarray) -> np.ndarray:
         batches = (nominal.with_load(loads[k : k + _BATCH].T) for k in range(0, len(loads), _BATCH))
-        return np.max([bench.excess(bench.read_ac(p), p).max(axis=1) for p in batches], axis=0)
+        reads = (bench.read_ac, bench.read_linear)
+        return np.max([[bench.excess(r(p), p).max(axis=1) for r in reads] for p in batches], axis=0)
 
     size = np.array([abs(load.kw) for load in case.network.loads])
-    excess = worst_at(np.vstack([uncertainty.nominal, uncertainty.worst(np.array([size, -size]))]))
-    near = np.flatnonzero(np.isin(bench.kind, _NETWORK) & (excess * bench.weight > -_NEAR))
+    both = worst_at(np.vstack([uncertainty.nominal, uncertainty.worst(np.array([size, -size]))]))
+    near = np.flatnonzero(np.isin(bench.kind, _NETWORK) & (both[0] * bench.weight > -_NEAR))
     if uncertainty.zones and len(near):
         # Only the slopes' signs matter, and the linear model has those for far less work.
         tangent = load_tangent(bench, bench.read_linear, nominal, near)
@@ -41,13 +44,19 @@ def existing_violations(case: Case) -> dict[Check, float] | None:
             uncertainty.worst(tangent.slopes(near[k : k + _BATCH]))
             for k in range(0, len(near), _BATCH)
         ]
-        excess = np.maximum(excess, worst_at(_distinct(np.vstack(vertices), size)))
+        both = np.maximum(both, worst_at(_distinct(np.vstack(vertices), size)))
+    excess, linear = both
     if np.isnan(excess).any():
         return None
     found: dict[Check, float] = {}
     for k in np.flatnonzero(np.isin(bench.kind, _NETWORK) & (excess > TOLERANCE)).tolist():
         found[bench.checks[k]] = max(float(excess[k]), found.get(bench.checks[k], 0.0))
-    return found
+    overstated: dict[Check, float] = {}
+    for k in np.flatnonzero(np.isin(bench.kind, _NETWORK) & (linear > TOLERANCE)).tolist():
+        check = bench.checks[k]
+        if linear[k] > (allowed := found.get(check, 0.0)) - _ROOM:
+            overstated[check] = max(float(linear[k] - allowed), overstated.get(check, 0.0))
+    return found, overstated
 
 
 def _distinct(vertices: np.ndarray, size: np.ndarray) -> np.ndarray:

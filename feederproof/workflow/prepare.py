@@ -29,15 +29,20 @@ def prepare(study: Study, feeder: Network | None = None) -> Case:
     case = build_case(study, feeder)
     notes = [*case.notes, *case.graph.notes]
     if study.limits.existing == "tolerate":
-        found = existing_violations(case)
-        if found is None:
+        today = existing_violations(case)
+        if today is None:
             text = (
                 'the feeder has no power flow as built, so nothing can be tolerated. Use "enforce".'
             )
             raise fault(study, "limits.existing", text)
-        case = case.tightened(
-            Margins({c: -excess - _TOLERATED_SLACK[c.kind] for c, excess in found.items()})
-        )
+        found, overstated = today
+        relaxed = {c: -excess - _TOLERATED_SLACK[c.kind] for c, excess in found.items()}
+        # The model's polygons lie inside the circles that they stand for.
+        harsh = {
+            c: -by - 0.01 * (c.kind == "loading") * (1 + found.get(c, 0))
+            for c, by in overstated.items()
+        }
+        case = case.tightened(Margins(relaxed, harsh))
         if found:
             text = f"{len(found)} limits that are broken today are relaxed: see relaxed.csv"
             notes.append(Note("relaxed", text, tuple(map(str, found))))

@@ -62,6 +62,7 @@ class Repair:
     def first(self) -> Attempt:
         """The uncorrected model's plan, or with repair on, the best that holds in AC."""
         settings = self.case.study.validation
+        self._margins = dict(self.case.margins.too_harsh)
         attempt = self._attempt(None, trial=settings.repair)
         if not settings.repair:
             return attempt
@@ -96,11 +97,13 @@ class Repair:
         """See if a plan that the linear model just rules out holds in AC, and costs less."""
         kept, count = self._margins, len(self.rounds)
         self._margins = {Check(kind, ANY): margin for kind, margin in _BENEFIT_OF_DOUBT.items()}
+        for check, margin in self.case.margins.too_harsh.items():
+            self._margins[check] = margin + _BENEFIT_OF_DOUBT.get(check.kind, 0.0)
         self.request.progress("checking whether AC allows more than the linear model")
         hope = self._attempt(best.solution if best.solution.plan else None, worth=best)
         if hope.trial:
             # Measure the errors at that plan, so that the result rests on no guess.
-            self._margins = {}
+            self._margins = dict(self.case.margins.too_harsh)
             self._correct(hope.trial, 0)
             hope = self.mend(self._attempt(hope.solution, worth=best))
         if hope.passed and _better(hope.solution, best):

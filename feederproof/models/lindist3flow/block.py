@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from feederproof.models.lindist3flow.loss import loss_form
 from feederproof.models.lindist3flow.ports import Port, coordinate
 from feederproof.network import Capacitor, Transformer, with_tap
 from feederproof.network.admittance import admittance
@@ -36,6 +37,7 @@ class BlockModel:
     `("port", key, k)` for the real and then the imaginary powers into a port, `("charging", key)`,
     `("tap", name)` in steps, `("capacitor", name)`, and `("root", k)` for the reference port's v.
     `balance` must be zero. `ports` gives each port's v, and `squared` the squared voltages.
+    `inputs @ loss @ inputs` is the loss in MW, if it was asked for.
     """
 
     inputs: list[tuple]
@@ -45,6 +47,7 @@ class BlockModel:
     squared: Readings
     loading: Readings
     unbalance: Readings
+    loss: np.ndarray | None = None
 
 
 def tap_step(transformer: Transformer, winding: int) -> float:
@@ -62,6 +65,7 @@ def model_block(
     capacitors: frozenset[str],
     ratings: str,
     unbalance: bool,
+    losses: bool = False,
 ) -> BlockModel:
     """Linearise a block about its no-load state with the root at nominal voltage.
 
@@ -135,6 +139,7 @@ def model_block(
         joined(voltage.names, squared),
         joined(loading.names, currents),
         joined(negative.names, unbalanced),
+        loss_form(nodes, solver, right, no_load) if losses else None,
     )
 
 

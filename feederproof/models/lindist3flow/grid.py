@@ -26,7 +26,7 @@ class LinearGrid:
     the DERs that can form. `blocks` lacks the blocks that nothing could ever energise.
     """
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, losses: bool = False) -> None:
         graph, network = case.graph, case.network
         self.links: dict[int, LinkModel] = {
             k: link_model(link, network.buses)
@@ -70,6 +70,7 @@ class LinearGrid:
                 case.capacitors,
                 limits.ratings,
                 limits.unbalance is not None,
+                losses,
             )
             for number, root in self._roots(case).items()
         }
