@@ -9,6 +9,7 @@ import numpy as np
 
 Connection = Literal["wye", "delta"]
 Node = tuple[str, int]
+RatingOrigin = Literal["given", "default", "restated"]
 
 
 @dataclass(frozen=True)
@@ -73,13 +74,18 @@ class Branch:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Line(Branch):
-    """A line or a switch, as a pi section. `y_shunt_s` is the total of both ends."""
+    """A line or a switch, as a pi section. `y_shunt_s` is the total of both ends.
+
+    `rating_origin` is "default" where the file gives no rating and the amps are OpenDSS's own, and
+    "restated" on a switch for which the file writes out those very amps, as exporters do.
+    """
 
     z_ohm: np.ndarray
     y_shunt_s: np.ndarray
     is_switch: bool = False
     normal_amps: float = math.inf
     emergency_amps: float = math.inf
+    rating_origin: RatingOrigin = "given"
     length_km: float | None = None
     code: str = ""
 
@@ -134,6 +140,7 @@ class Primitive(Branch):
     y_s: np.ndarray
     normal_amps: float = math.inf
     emergency_amps: float = math.inf
+    rating_origin: RatingOrigin = "given"
 
 
 @dataclass(frozen=True)
@@ -162,9 +169,27 @@ class LoadModel:
     balanced_current: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """A series that repeats: `p[k]` holds at `hours[k]`, and the last hour ends the cycle.
+
+    Values multiply a device's power, or with `actual` they are its kW and kvar. With no `q`, the
+    power factor stays. `step_h` is the spacing of the hours, or 0 where it is uneven.
+    """
+
+    hours: np.ndarray
+    p: np.ndarray
+    q: np.ndarray | None = None
+    step_h: float = 0.0
+    actual: bool = False
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Device:
-    """A load or a DER. A wye terminal ends with its neutral; `kv` is as for a `Winding`."""
+    """A load or a DER. A wye terminal ends with its neutral; `kv` is as for a `Winding`.
+
+    `shape` is its key in `Network.shapes`, or "" if its power does not vary.
+    """
 
     name: str
     terminal: Terminal

@@ -14,6 +14,7 @@ from feederproof.network.components import (
     Load,
     Note,
     Regulator,
+    Shape,
     Source,
     Transformer,
 )
@@ -26,9 +27,10 @@ _E = TypeVar("_E", bound=Element)
 class Network:
     """An unbalanced three-phase feeder.
 
-    `survey` fills `buses`. `script` holds the OpenDSS commands that build the feeder, if it came
-    from OpenDSS, `controls` the names of its control elements there, and `files` the SHA-256 of
-    each file read. `declared_kv` lists the line-to-line voltage bases that the file names.
+    `survey` fills `buses`. `script` holds the OpenDSS commands that build the feeder: its own, or
+    ours if it came in another format. `controls` names its control elements there, and `files`
+    holds the SHA-256 of each file read. `declared_kv` lists the line-to-line voltage bases that
+    the file names.
     """
 
     name: str
@@ -39,6 +41,7 @@ class Network:
     ders: tuple[Der, ...] = ()
     sources: tuple[Source, ...] = ()
     regulators: tuple[Regulator, ...] = ()
+    shapes: Mapping[str, Shape] = field(default_factory=dict)
     coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     declared_kv: tuple[float, ...] = ()
     notes: tuple[Note, ...] = ()

@@ -26,8 +26,8 @@ from feederproof.network.topology import bus_nodes, grounded_buses, group_buses,
 _SNAP = 0.12  # a derived base within this share of a declared one takes the declared value
 
 
-def survey(network: Network) -> Network:
-    """Return the network with `buses` filled in."""
+def survey(network: Network, rated_kv: Mapping[str, float] | None = None) -> Network:
+    """Return the network with `buses` filled in. `rated_kv` gives known bases, line to line."""
     nodes = bus_nodes(network)
     grounded = grounded_buses(network, nodes)
     volts = _no_load_volts(network, nodes, grounded)
@@ -44,6 +44,7 @@ def survey(network: Network) -> Network:
         phasors = {node: v / base / 1e3 for node, v in zip(numbers, at_bus, strict=True)}
         nearest = min(declared, key=lambda kv: abs(kv / base - 1), default=math.inf)
         base = nearest if abs(nearest / base - 1) < _SNAP else float(f"{base:.7g}")
+        base = rated_kv[name] / math.sqrt(3) if rated_kv and name in rated_kv else base
         buses[name] = Bus(name, phasors, base, name in grounded)
     return replace(network, buses=buses)
 

@@ -5,7 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from feederproof.network import Capacitor, Der, Element, Line, Load, Source, Transformer
+from feederproof.network import Capacitor, Der, Element, Line, Load, Primitive, Source, Transformer
+from feederproof.network.sequences import sequence_impedances
 
 _CLASSES: dict[type, tuple[str, ...]] = {
     Line: ("Line",),
@@ -15,15 +16,16 @@ _CLASSES: dict[type, tuple[str, ...]] = {
     Transformer: ("Transformer",),
     Capacitor: ("Capacitor",),
 }
+_DER_CLASSES = {"generator": "Generator", "pv": "PVSystem", "storage": "Storage"}
 _OTHER_CLASSES = ("Reactor", "Capacitor", "Transformer", "AutoTrans", "Fault", "Line")
 
 
 def dss_name(element: Element) -> str:
     """`Class.name` in OpenDSS. A name of another class is folded in: `Line.switch_3`."""
     classes = _CLASSES.get(type(element), _OTHER_CLASSES)
-    return (
-        element.name if element.name.partition(".")[0] in classes else renamed(element, classes[0])
-    )
+    if element.name.partition(".")[0] in classes:
+        return element.name
+    return renamed(element, _DER_CLASSES[element.kind] if isinstance(element, Der) else classes[0])
 
 
 def renamed(element: Element, kind: str) -> str:
@@ -39,9 +41,9 @@ def quoted(text: object) -> str:
     return next(f"{a}{text}{b}" for a, b in ('""', "''", "{}", "[]", "()") if b not in text)
 
 
-def numbers(values: Iterable[float]) -> str:
+def numbers(values: Iterable[float], digits: int = 12) -> str:
     """An array."""
-    return "[" + " ".join(f"{value:.12g}" for value in values) + "]"
+    return "[" + " ".join(f"{value:.{digits}g}" for value in values) + "]"
 
 
 def line_command(line: Line, frequency_hz: float) -> str:
@@ -50,33 +52,44 @@ def line_command(line: Line, frequency_hz: float) -> str:
     matrices = {"Rmatrix": line.z_ohm.real, "Xmatrix": line.z_ohm.imag, "Cmatrix": nanofarads}
     length = line.length_km or 1.0
     parts = [
-        f"New {quoted(dss_name(line))} Phases={len(line.z_ohm)}",
+        f"New {quoted(dss_name(line))}",
+        # OpenDSS ignores the matrices that follow Switch=yes, unless the phases change in between.
+        *([f"Phases={len(line.z_ohm) % 2 + 1} Switch=yes"] if line.is_switch else []),
+        f"Phases={len(line.z_ohm)}",
         *(f"Bus{k}={quoted(terminal)}" for k, terminal in enumerate(line.terminals, 1)),
-        *(["Switch=yes"] if line.is_switch else []),
-        *(f"{key}={_triangle(matrix / length)}" for key, matrix in matrices.items()),
+        *(f"{key}={triangle(matrix / length)}" for key, matrix in matrices.items()),
         f"Length={length:.12g} Units={'km' if line.length_km else 'none'}",
-        *(
-            f"{key}={amps if np.isfinite(amps) else 0:.12g}"
-            for key, amps in (("NormAmps", line.normal_amps), ("EmergAmps", line.emergency_amps))
-        ),
+        ratings(line),
     ]
-    return " ".join(parts)
+    return " ".join(parts).rstrip()
+
+
+def ratings(branch: Line | Primitive) -> str:
+    """A branch's ratings, where 0 is no limit. A default rating stays a default."""
+    if branch.rating_origin == "default":
+        return ""
+    amps = {"NormAmps": branch.normal_amps, "EmergAmps": branch.emergency_amps}
+    return " ".join(f"{key}={a if np.isfinite(a) else 0:.12g}" for key, a in amps.items())
 
 
 def source_properties(source: Source, frequency_hz: float) -> str:
     """The properties of a balanced voltage source of one or three phases."""
     emf, z, phases = source.emf_v, source.z_ohm, len(source.emf_v)
-    mutual = z[0, 1] if phases > 1 else 0
-    positive, zero = z[0, 0] - mutual, z[0, 0] + (phases - 1) * mutual
+    positive, negative, zero = sequence_impedances(z)
     base_kv = abs(emf[0]) / source.pu / 1e3 * (2 * np.sin(np.pi / phases) if phases > 1 else 1)
     reversed_phases = phases == 3 and np.angle(emf[1] / emf[0]) > 0
+    impedances = {"Z1": positive, "Z0": zero}
+    impedances |= {"Z2": negative} if abs(negative - positive) > 1e-6 * abs(positive) else {}
     return (
         f"Phases={phases} Bus1={quoted(source.terminal)} BasekV={base_kv:.12g} pu={source.pu:.12g} "
         f"Angle={np.degrees(np.angle(emf[0])):.12g} Frequency={frequency_hz:g} "
-        f"Z1={numbers([positive.real, positive.imag])} Z0={numbers([zero.real, zero.imag])}"
+        + " ".join(f"{key}={numbers([z.real, z.imag])}" for key, z in impedances.items())
         + (" Sequence=negative" if reversed_phases else "")
+        + (f" Bus2={quoted(source.return_terminal)}" if source.return_terminal else "")
     )
 
 
-def _triangle(matrix: np.ndarray) -> str:
-    return "[" + " | ".join(numbers(row[: k + 1])[1:-1] for k, row in enumerate(matrix)) + "]"
+def triangle(matrix: np.ndarray, digits: int = 12) -> str:
+    """A symmetric matrix, by its lower triangle."""
+    rows = (numbers(row[: k + 1], digits)[1:-1] for k, row in enumerate(matrix.tolist()))
+    return "[" + " | ".join(rows) + "]"

@@ -1,0 +1,96 @@
+"""The last steps for a network that was not read from OpenDSS."""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+
+import numpy as np
+
+from feederproof._errors import InputError
+from feederproof.interop.findings import Findings
+from feederproof.interop.opendss.commands import dss_name
+from feederproof.interop.opendss.writer import network_commands
+from feederproof.network import Der, Network
+from feederproof.network.survey import survey
+from feederproof.powerflow.ac import AcPowerFlow
+from feederproof.powerflow.circuit import Circuit
+
+_HELD_PU = 1e-8
+
+
+def finish(
+    network: Network,
+    found: Findings,
+    rated_kv: Mapping[str, float] | None = None,
+    held_pu: Mapping[str, float] | None = None,
+) -> Network:
+    """Check and survey the network, and give it its OpenDSS script.
+
+    `held_pu` gives the voltage that some DERs hold; their kvar is settled to do so.
+    """
+    _check(network, found)
+    found.check()
+    try:
+        with np.errstate(all="ignore"):
+            network = survey(network, rated_kv)
+            if not all(np.isfinite(bus.base_kv) for bus in network.buses.values()):
+                raise ArithmeticError
+            network = _settled(network, held_pu, found) if held_pu else network
+            script = tuple(network_commands(network))
+    except (ArithmeticError, RuntimeError, np.linalg.LinAlgError):
+        raise InputError(
+            f"{found.file}: the network's equations are singular. Check the units of its "
+            "impedances and voltages."
+        ) from None
+    controls = tuple(regulator.name for regulator in network.regulators)
+    return replace(network, script=script, controls=controls, notes=found.notes)
+
+
+def _check(network: Network, found: Findings) -> None:
+    found.check()
+    if not any(source.enabled for source in network.sources):
+        found.fault("", "it has no source in service. Add a slack bus, or an external grid.")
+    taken: dict[str, str] = {}
+    for element in network.elements():
+        key = dss_name(element).lower()
+        if key in taken:
+            found.fault(element.name, f"it shares its name with {taken[key]}. Rename one.")
+        taken[key] = element.name
+        arrays = (getattr(element, field.name) for field in fields(element))
+        if not all(np.isfinite(a).all() for a in arrays if isinstance(a, np.ndarray)):
+            found.fault(element.name, "its numbers are too large to use. Check their units.")
+
+
+def _settled(network: Network, held_pu: Mapping[str, float], found: Findings) -> Network:
+    """Newton's method on the kvar of the DERs that hold a voltage."""
+    circuit = Circuit(network)
+    flow, kva = AcPowerFlow(circuit), circuit.der_kva.copy()
+    holders = [
+        k
+        for k, der in enumerate(network.ders)
+        if der.name in held_pu and der.terminal.bus in circuit.buses
+    ]
+    ders: list[Der] = [network.ders[k] for k in holders]
+    nodes = np.array([[circuit.index[d.terminal.bus, n] for n in (1, 2, 3)] for d in ders], int)
+    target = np.array([held_pu[der.name] for der in ders])
+    nudges = np.zeros((len(kva), len(ders) + 1), dtype=complex)
+    nudges[holders, np.arange(1, len(ders) + 1)] = 1j
+    for _ in range(30 if ders else 0):
+        voltage = flow.solve(der_kva=kva[:, None] + nudges, tolerance=1e-11).voltage
+        size = abs(voltage[nodes]).mean(axis=1)
+        if abs(size[:, 0] - target).max() < _HELD_PU:
+            break
+        if not np.isfinite(size).all():
+            raise InputError(
+                f"{found.file}: no power flow was found in which {ders[0].name} and the other "
+                "generators hold their voltages. Give them a fixed reactive power."
+            )
+        slopes = size[:, 1:] - size[:, :1]
+        kva[holders] += 1j * np.linalg.lstsq(slopes, target - size[:, 0], rcond=1e-7)[0]
+    else:
+        text = "These cannot hold their voltages exactly, and are as near as they can get"
+        found.note_each("info", text, [der.name for der in ders])
+    text = "Generators that hold a voltage keep the kvar that does so at nominal load"
+    found.note_each("default", text, [der.name for der in ders])
+    return network.updated(
+        replace(der, kvar=float(kva[k].imag)) for k, der in zip(holders, ders, strict=True)
+    )
