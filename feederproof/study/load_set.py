@@ -5,14 +5,17 @@ import math
 import networkx as nx
 import numpy as np
 
-from feederproof.network import Network
+from feederproof.network import Network, Note
+from feederproof.study.history import load_range
 from feederproof.study.names import Names
 from feederproof.study.schema import Study
 from feederproof.study.uncertainty import BudgetSet
 
 
-def load_set(study: Study, network: Network, names: Names) -> BudgetSet:
-    """One multiplier for each of the network's loads."""
+def load_set(
+    study: Study, network: Network, names: Names, notes: list[Note] | None = None
+) -> BudgetSet:
+    """One multiplier for each of the network's loads. What history left out is added to `notes`."""
     settings, loads = study.uncertainty, network.loads
     number = {load.name: k for k, load in enumerate(loads)}
     varies = np.array([bool(load.kw or load.kvar) for load in loads], dtype=bool)
@@ -27,15 +30,19 @@ def load_set(study: Study, network: Network, names: Names) -> BudgetSet:
                     names.fault(f"uncertainty.zones.{label}", f"{load.name} is in two zones.")
                 zone[number[load.name]] = len(loads) + k
     elif settings.zones:
-        zone = _neighbourhoods(network, varies, settings.zones)
+        zone = neighbourhoods(network, varies, settings.zones)
     nominal = np.ones(len(loads))
-    low, high = nominal - settings.load * varies, nominal + settings.load * varies
-    budget = math.inf if settings.budget is None else settings.budget
+    low, high = nominal - settings.load, nominal + settings.load
+    if settings.history:
+        measured = load_range(study, network, [] if notes is None else notes)
+        low, high = measured.low, measured.high
+    low, high = np.where(varies, [low, high], nominal)
+    budget = math.inf if settings.budget is None or study.problem == "schedule" else settings.budget
     everything = np.arange(len(loads))
     return BudgetSet(nominal, low, high, np.where(high > low, zone, -1), budget).subset(everything)
 
 
-def _neighbourhoods(network: Network, varies: np.ndarray, count: int) -> np.ndarray:
+def neighbourhoods(network: Network, varies: np.ndarray, count: int) -> np.ndarray:
     """Cut a depth-first walk of the feeder into zones with about the same number of loads."""
     graph = nx.Graph()
     graph.add_edges_from(("", source.terminal.bus) for source in network.sources)

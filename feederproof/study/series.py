@@ -12,7 +12,7 @@ import numpy as np
 from feederproof._errors import InputError, suggest
 from feederproof._tables import TextTable, read_table
 from feederproof.network import Note
-from feederproof.study.timestamps import DAY, Times, read_times, spelled
+from feederproof.study.timestamps import DAY, Times, holds_times, read_times, spelled
 
 _KW = {"w": 1e-3, "kw": 1.0, "mw": 1e3, "wh": 1e-3, "kwh": 1.0, "mwh": 1e3}
 _SHARES = {"": 1.0, "pu": 1.0, "p.u.": 1.0, "-": 1.0, "%": 0.01}
@@ -65,6 +65,12 @@ class History:
     columns: tuple[Column, ...]
     dates: tuple[date, ...]
     notes: tuple[Note, ...]
+
+
+def read_headings(path: Path) -> list[str]:
+    """The names of a file's columns, without their units, other than those that hold times."""
+    table = _with_units(read_table(path))
+    return [_unit(name)[0] for name in table.columns if not holds_times(table, name)]
 
 
 def read_profile(

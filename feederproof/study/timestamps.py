@@ -43,7 +43,7 @@ def read_times(table: TextTable, day_first: bool | None, setting: str) -> Times 
 
     Offsets from UTC are ignored, since loads follow the local clock.
     """
-    timed = [name for name in table.columns if _holds_times(table, name)]
+    timed = [name for name in table.columns if holds_times(table, name)]
     if not timed:
         return None
     reader = _Reader(table, day_first, setting)
@@ -67,7 +67,8 @@ def spelled(minutes: int, dated: bool = True) -> str:
     return f"{minutes // 60:02}:{rest % 60:02}"
 
 
-def _holds_times(table: TextTable, name: str) -> bool:
+def holds_times(table: TextTable, name: str) -> bool:
+    """Whether a column looks like dates or times, by its heading or its cells."""
     cells = [cell.lower() for cell in table.texts(name)[:50] if cell]
     if not cells:
         return False

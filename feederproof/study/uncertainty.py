@@ -1,10 +1,11 @@
 """Uncertainty sets."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -127,3 +128,74 @@ class BudgetSet:
         at, shape = (self.zone[varies], varies), (self.zones, len(self.zone))
         up, down = (self.high - self.nominal)[varies], (self.low - self.nominal)[varies]
         return sparse.csr_array((up, at), shape=shape), sparse.csr_array((down, at), shape=shape)
+
+
+@dataclass(frozen=True, eq=False)
+class ProductSet:
+    """Sets side by side, each with a budget of its own."""
+
+    parts: tuple[BudgetSet, ...]
+
+    @classmethod
+    def of_rows(
+        cls, nominal: np.ndarray, low: np.ndarray, high: np.ndarray, budget: float = math.inf
+    ) -> "ProductSet":
+        """One part for each row of intervals."""
+        boxes = map(BudgetSet.box, low, high, nominal)
+        return cls(tuple(replace(box, budget=budget) for box in boxes))
+
+    @cached_property
+    def nominal(self) -> np.ndarray:
+        """The point from which the values stray."""
+        return np.concatenate([part.nominal for part in self.parts])
+
+    @cached_property
+    def moves(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """What each zone adds to the nominal point when it goes up in full, and down."""
+        up, down = zip(*(part.moves for part in self.parts), strict=True)
+        return _diagonal(up), _diagonal(down)
+
+    @property
+    def spending(self) -> tuple[np.ndarray, np.ndarray]:
+        """The budgets as rows over the zones' shares, and their limits."""
+        rows, limits = zip(*(part.spending for part in self.parts), strict=True)
+        return _diagonal(rows).toarray(), np.concatenate(limits)
+
+    @property
+    def vertex_count(self) -> float:
+        """How many points `vertices` yields."""
+        return math.prod(part.vertex_count for part in self.parts)
+
+    def vertices(self) -> Iterator[np.ndarray]:
+        """Points whose convex hull is the set."""
+        return map(np.concatenate, product(*(part.vertices() for part in self.parts)))
+
+    def worst(self, directions: np.ndarray) -> np.ndarray:
+        """For each row, a vertex with the greatest product with it."""
+        return np.hstack([part.worst(own) for part, own in self._split(directions)])
+
+    def binary_form(self) -> tuple[sparse.csr_array, sparse.csr_array, np.ndarray]:
+        """As `BudgetSet.binary_form`."""
+        moves, rows, limits = zip(*(part.binary_form() for part in self.parts), strict=True)
+        return _diagonal(moves), _diagonal(rows), np.concatenate(limits)
+
+    def sample(self, rng: np.random.Generator, count: int, correlation: float = 0.0) -> np.ndarray:
+        """A sample of each part."""
+        return np.hstack([part.sample(rng, count, correlation) for part in self.parts])
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        """Which rows lie in the set. Each value must be a zone of its own, or certain."""
+        inside = np.ones(len(points), dtype=bool)
+        for part, own in self._split(points):
+            reach = np.where(own > part.nominal, part.high, part.low) - part.nominal
+            shares = abs(own - part.nominal) / np.maximum(abs(reach), 1e-12)
+            inside &= (shares <= 1 + 1e-9).all(axis=1) & (shares.sum(axis=1) <= part.budget + 1e-9)
+        return inside
+
+    def _split(self, rows: np.ndarray) -> Iterator[tuple[BudgetSet, np.ndarray]]:
+        ends = np.cumsum([len(part.nominal) for part in self.parts])
+        return zip(self.parts, np.split(rows, ends[:-1], axis=1), strict=True)
+
+
+def _diagonal(blocks: Sequence[Any]) -> sparse.csr_array:
+    return sparse.csr_array(sparse.block_diag([sparse.csr_array(block) for block in blocks]))

@@ -1,10 +1,10 @@
 """The `[uncertainty]` table."""
 
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from feederproof.study.sections.base import Count, Name, NonNegative, Section, Share
+from feederproof.study.sections.base import Count, Name, NonNegative, Number, Section, Share
 
 
 class Uncertainty(Section):
@@ -13,8 +13,28 @@ class Uncertainty(Section):
     load: Share = 0.0
     """Each load lies within this share of nominal, at its own power factor."""
     budget: NonNegative | None = None
-    """Total deviation, in whole loads or zones."""
+    """Total deviation, in whole loads or zones; in a schedule, in whole periods of each column."""
     loads: tuple[Name, ...] | None = None
     """Only these loads vary."""
     zones: Annotated[Count, Field(ge=1)] | dict[str, tuple[Name, ...]] | None = None
     """Loads that move together: a number of zones to form, or the loads of each zone."""
+    history: Annotated[str, Field(min_length=1)] | None = None
+    """A CSV file of measured load and PV, in place of `load`; or "synthetic", to try things."""
+    columns: dict[str, tuple[Name, ...]] = Field(default_factory=dict)
+    """The loads or PV that each column drives, where the column's name does not say."""
+    confidence: Annotated[Number, Field(ge=0, le=0.999)] | None = None
+    """Share of each hour's distribution to withstand: 0.9, or what a schedule's budget buys."""
+    hours: tuple[Annotated[Count, Field(le=23)], ...] | None = Field(None, min_length=1)
+    """The hours of the day, from 0 to 23, at which a plan must hold; all by default."""
+    day_first: bool | None = None
+    """Whether 01/02/2024 is in February. Needed only where the history's dates do not show it."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.history and self.load:
+            raise ValueError("`history` and `load` both say how far loads stray; remove one")
+        keys = ("columns", "confidence", "hours", "day_first")
+        given = [key for key in keys if getattr(self, key) not in (None, {})]
+        if given and not self.history:
+            raise ValueError(f"`{given[0]}` applies to a history; set `history`, or remove it")
+        return self
