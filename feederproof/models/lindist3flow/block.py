@@ -1,6 +1,6 @@
 """One block as a linear map from its inputs to its ports, voltages and currents."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -66,10 +66,12 @@ def model_block(
     ratings: str,
     unbalance: bool,
     losses: bool = False,
+    extra: Callable[[Nodes, np.ndarray], tuple[list[tuple], sparse.sparray]] | None = None,
 ) -> BlockModel:
     """Linearise a block about its no-load state with the root at nominal voltage.
 
     `taps` gives the winding of each regulator that may move, and `capacitors` the switched banks.
+    `extra(nodes, no_load)` gives further inputs, with the current that a unit of each draws.
     """
     banks = [b for b in block.branches if isinstance(b, Capacitor) and b.name in capacitors]
     nodes = Nodes(block.buses, (b for b in block.branches if b not in banks))
@@ -80,6 +82,7 @@ def model_block(
     regulated = [b for b in block.branches if isinstance(b, Transformer) and b.name in taps]
 
     draws = list(_draws(block, nodes, no_load, ports, charging, banks))
+    draws += [extra(nodes, no_load)] if extra else []
     loading = loading_gauges(nodes, nodes.branches, ratings, series_only=True)
     own_currents = {}
     for transformer in regulated:
