@@ -3,27 +3,73 @@
 import hashlib
 import os
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from feederproof._errors import InputError
 from feederproof._text import read_bytes, read_text
 from feederproof.network import Network
 
 _MATPOWER = re.compile(
     r"^[ \t]*(\w+\.(bus|baseMVA)[ \t]*=[ \t]*[\[\d]|function\b.*=)", re.MULTILINE
 )
+_RESAVE = "open it in pandapower, if you trust it, and save it with pandapower.to_json."
+_REFUSED = (
+    (rb"\x80[\x02-\x05]|\(dp\d+\n|ccopy_reg\n", f"this is a pickle, which can run code: {_RESAVE}"),
+    (rb"SQLite format", f"this is a database. If it holds a pandapower net, {_RESAVE}"),
+    (rb"PK\x03\x04", f"this is an archive or a workbook. Unpack it, or if it is a net, {_RESAVE}"),
+    (rb"MATLAB \d", "this is a MAT file. Save the case as a .m file, with `savecase`."),
+)
 
 
-def read(feeder: str | os.PathLike[str]) -> Network:
-    """Read a feeder. Its format is recognised from its content, and the file is never changed."""
+def read(feeder: str | os.PathLike[str] | Mapping[str, Any]) -> Network:
+    """Read a feeder: OpenDSS, MATPOWER, pandapower or PowerModelsDistribution.
+
+    Give a file, whose format is recognised from its content, or a pandapower net. Neither is
+    ever changed.
+    """
+    if isinstance(feeder, Mapping):
+        from feederproof.interop.pandapower.reader import read_net
+
+        return read_net(feeder, "the pandapower net")
+    if not isinstance(feeder, str | os.PathLike):
+        kind = type(feeder).__name__
+        raise InputError(f"A {kind} is no feeder. Give a file's name or a pandapower net.")
     path = Path(feeder)
+    data = read_bytes(path)
+    for signature, text in _REFUSED:
+        if re.match(signature, data):
+            raise InputError(f"{path}: {text}")
     text = read_text(path)
-    if _MATPOWER.search(text):
+    if text.lstrip().startswith(("{", "[")):
+        network = _read_json(path, text)
+    elif _MATPOWER.search(text):
         from feederproof.interop.matpower.reader import read_matpower
 
         network = read_matpower(path, text)
-        digest = hashlib.sha256(read_bytes(path)).hexdigest()
-        return replace(network, files={str(path.resolve()): digest})
-    from feederproof.interop.opendss.reader import read_opendss
+    else:
+        from feederproof.interop.opendss.reader import read_opendss
 
-    return read_opendss(path)
+        return read_opendss(path)
+    return replace(network, files={str(path.resolve()): hashlib.sha256(data).hexdigest()})
+
+
+def _read_json(path: Path, text: str) -> Network:
+    from feederproof.interop.pandapower.reader import read_net
+    from feederproof.interop.pandapower.tables import unwrapped
+    from feederproof.interop.records import parse_json
+
+    document = parse_json(text, path)
+    tables = unwrapped(document)
+    if (
+        isinstance(tables, dict)
+        and isinstance(tables.get("bus"), dict)
+        and "_object" in tables["bus"]
+    ):
+        return read_net(tables, path)
+    raise InputError(
+        f"{path}: this JSON is neither a pandapower net nor a PowerModelsDistribution ENGINEERING "
+        "model. Name the feeder's own file."
+    )

@@ -13,6 +13,7 @@ from feederproof.network.blocks import BlockGraph, find_blocks
 from feederproof.network.survey import regrounded
 from feederproof.study.additions import with_additions
 from feederproof.study.checks import Margins
+from feederproof.study.held import held_for_reconfiguration
 from feederproof.study.load_set import load_set
 from feederproof.study.names import Names
 from feederproof.study.schema import IN_MEMORY, Study, fault, file_of, resolve
@@ -91,6 +92,7 @@ def build_case(study: Study, feeder: Network | None = None) -> Case:
         raise InputError(f"{feeder.name}: the feeder has no load, so there is nothing to plan.")
     names = Names(file_of(study) or "study")
     today = _with_load_models(with_additions(feeder, study, names), study)
+    today = held_for_reconfiguration(today, study, names)
     today, operable = _with_switches(today, study, names)
     losable: list[Element] = [*today.branches, *today.sources, *today.ders]
     lost = names.each("grid.outages", study.grid.outages, losable, "branches, sources and DERs")
@@ -100,13 +102,14 @@ def build_case(study: Study, feeder: Network | None = None) -> Case:
     for name, weight in study.loads.priority.items():
         for load in names.match(f'loads.priority."{name}"', name, today.loads, "loads"):
             priority[load.name] = weight
-    uncertainty = load_set(study, today, names)
+    noted: list[Note] = []
+    uncertainty = load_set(study, today, names, noted)
     names.check()
 
     network = without(today, out)
     partial = [s.name for s in today.switches if s.closed and s.open_at and s.name in operable]
     text = "Held as they are, since only some of their conductors are open"
-    notes = (*today.notes, *([Note("default", text, tuple(partial))] if partial else []))
+    notes = (*today.notes, *noted, *([Note("default", text, tuple(partial))] if partial else []))
     operable -= out | set(partial)
     weights = np.array(list(priority.values()))
     return Case(

@@ -1,0 +1,1 @@
+"""pandapower nets. Reading one needs no pandapower, and runs nothing that its file names."""

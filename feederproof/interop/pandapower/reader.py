@@ -1,0 +1,101 @@
+"""A pandapower net as a three-phase network."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from feederproof.interop import balanced
+from feederproof.interop.findings import Findings, Unusable
+from feederproof.interop.finish import finish
+from feederproof.interop.pandapower import lines
+from feederproof.interop.pandapower.devices import Devices
+from feederproof.interop.pandapower.tables import Net, index
+from feederproof.interop.pandapower.transformers import Transformers
+from feederproof.interop.records import Record
+from feederproof.network import Branch, Der, Element, Load, Network, Source
+from feederproof.network.topology import bus_nodes, grounded_buses
+
+_UNSUPPORTED = ("dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc")
+
+
+def read_net(tables: Mapping[str, Any], file: object) -> Network:
+    """Read a net's tables: data frames, or their JSON. `file` is for messages."""
+    found = Findings(file)
+    net = Net(tables, found)
+    switches, devices = lines.Switches(net), Devices(net)
+    transformers = Transformers(net, switches)
+    elements = devices.elements()
+    for table, build in (
+        ("line", partial(lines.line, net, switches=switches)),
+        ("impedance", partial(lines.impedance, net)),
+        ("trafo", transformers.two_winding),
+        ("trafo3w", transformers.three_winding),
+    ):
+        for row in net.rows(table):
+            with found.at(row.name):
+                elements += build(row)
+    _check_the_rest(net)
+    found.check()
+    switches.check_all_placed()
+    network = Network(
+        name=str(net.settings.get("name", "")) or "net",
+        frequency_hz=net.hz,
+        branches=(*(e for e in elements if isinstance(e, Branch)), *switches.lines),
+        loads=tuple(e for e in elements if isinstance(e, Load)),
+        ders=tuple(e for e in elements if isinstance(e, Der)),
+        sources=tuple(e for e in elements if isinstance(e, Source)),
+        declared_kv=tuple(sorted(set(net.kv.values()))),
+    )
+    transformers.check_shifts(network)
+    network = network.updated(_three_wire(network, found))
+    network = replace(network, coordinates=_coordinates(net, network, switches))
+    return finish(network, found, net.kv, devices.held)
+
+
+def _check_the_rest(net: Net) -> None:
+    for table in _UNSUPPORTED:
+        for row in net.rows(table):
+            if row.get("in_service", True):
+                text = "it cannot be modelled, and would change the answer."
+                net.found.fault(row.name, f"{text} Replace it with an sgen, or switch it off.")
+    text = "Controllers are not run: taps and set-points stay as the tables give them"
+    net.found.note_each("omission", text, [row.name for row in net.rows("controller")])
+
+
+def _three_wire(network: Network, found: Findings) -> Iterator[Element]:
+    grounded = grounded_buses(network, bus_nodes(network))
+    for device in (*network.loads, *network.ders):
+        bus = device.terminal.bus
+        if bus not in grounded and device.phases == 3 and device.connection == "wye":
+            found.note("default", "Connected in delta, as their buses have no ground", device.name)
+            yield replace(device, **balanced.wiring(bus, device.kv, "delta"))
+
+
+def _coordinates(
+    net: Net, network: Network, switches: lines.Switches
+) -> dict[str, tuple[float, float]]:
+    points = {}
+    for row in (*net.rows("bus_geodata"), *net.rows("bus")):
+        if "x" in row or "geo" in row:
+            try:
+                points[index(row)] = _point(row)
+            except (Unusable, ValueError, RecursionError):
+                net.found.note("omission", "Coordinates that cannot be read", row.name)
+    for switch in switches.lines:
+        near, far = (terminal.bus for terminal in switch.terminals)
+        with suppress(KeyError):
+            points.setdefault(far, points[near])
+    buses = bus_nodes(network)
+    return {bus: point for bus, point in points.items() if bus in buses}
+
+
+def _point(row: Record) -> tuple[float, float]:
+    if "geo" not in row:
+        return row.number("x"), row.number("y")
+    geo = row.get("geo")
+    values = Record("", json.loads(geo) if isinstance(geo, str) else geo).vector("coordinates")
+    x, y = values[:2].tolist()
+    return x, y
