@@ -45,7 +45,10 @@ class Margins:
 
     def __add__(self, other: "Margins") -> "Margins":
         checks = {**self.by_check, **other.by_check}
-        return Margins({check: self[check] + other[check] for check in checks}, other.too_harsh)
+        return Margins(
+            {check: self[check] + other[check] for check in checks},
+            other.too_harsh or self.too_harsh,
+        )
 
     def __getitem__(self, check: Check) -> float:
         known = self.by_check.get(check)

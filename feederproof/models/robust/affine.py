@@ -17,6 +17,7 @@ from feederproof.models.robust.program import Program
 from feederproof.models.robust.reduced import Reduced
 
 _FAR = 1e4  # keeps the policy bounded while its rows are still lazy
+_GAIN_COST = 1e-7
 _CHUNK = 1000
 _MARGIN_STEPS = ((0.01, 100.0), (0.04, 10.0), (0.15, 1.0))  # width and worth of each
 
@@ -78,15 +79,12 @@ class AffineProgram:
             else np.zeros((0, self.clusters), bool)
         )
         self._gain = np.full(self._follows.shape, -1)
-        self._gain[self._follows] = program.add_columns(np.full(self._follows.sum(), -_FAR), _FAR)
+        # A gain is a rise less a fall, so that the simplex leaves it at zero until a row needs it.
+        self._fall = int(self._follows.sum())
+        self._gain[self._follows] = program.add_columns(np.zeros(self._fall), _FAR, _GAIN_COST)
+        program.add_columns(np.zeros(self._fall), _FAR, _GAIN_COST)
         self._active: dict[int, _Row] = {}
         self._values = np.zeros(program.columns)
-        self._activate(
-            np.flatnonzero(
-                (reduced.origin < 0)
-                & ((reduced.rows.group >= 0) | (np.diff(reduced.rows.x.indptr) > 0))
-            )
-        )
 
     def cheapest(self, x: np.ndarray) -> Policy | None:
         """The cheapest robust policy, with the settings of `x` or else with any."""
@@ -202,7 +200,8 @@ class AffineProgram:
         return False
 
     def _gains(self) -> np.ndarray:
-        return np.where(self._follows, self._values[self._gain], 0.0)
+        rise, fall = self._values[self._gain], self._values[self._gain + self._fall]
+        return np.where(self._follows, rise - fall, 0.0)
 
     def _response(self) -> sparse.csr_array:
         """The recourse's derivative by the uncertain values, under the policy."""
@@ -271,15 +270,6 @@ class AffineProgram:
                 numbers[k], by_z[k], by_move[0][k], by_move[1][k], shares[k], prices[k]
             )
         self._values = np.append(self._values, np.zeros(program.columns - len(self._values)))
-        everywhere = np.ones(len(self._cluster), dtype=bool)
-        self._cut(
-            [
-                (self._active[row], up, everywhere)
-                for row in rows
-                for up in (everywhere, ~everywhere)
-            ],
-            True,
-        )
         self._add_cuts(rows)
         return count
 
@@ -292,9 +282,9 @@ class AffineProgram:
             choices.append(
                 (row, up >= down, np.maximum(up, down) > self._values[row.prices] @ spending)
             )
-        return self._cut(choices, False)
+        return self._cut(choices)
 
-    def _cut(self, choices: list[tuple["_Row", np.ndarray, np.ndarray]], always: bool) -> int:
+    def _cut(self, choices: list[tuple["_Row", np.ndarray, np.ndarray]]) -> int:
         """For each (row, which zones go up, which zones move), a cut on each cluster's share."""
         gains, spending = self._gains(), self._problem.uncertainty.spending[0]
         blocks, upper = [], list[float]()
@@ -303,19 +293,17 @@ class AffineProgram:
             direct = (np.where(up, row.by_up, row.by_down) * moving) @ self._member
             spent = (spending * moving) @ self._member
             value = row.by_z @ gains * step + direct - self._values[row.prices] @ spent
-            wanted = np.flatnonzero(
-                (row.shares >= 0) & (always | (value > self._values[row.shares] + 1e-9))
-            )
+            wanted = np.flatnonzero((row.shares >= 0) & (value > self._values[row.shares] + 1e-9))
             columns = np.vstack(
                 [
                     self._gain[:, wanted],
+                    np.where(self._follows, self._gain + self._fall, -1)[:, wanted],
                     row.shares[wanted],
                     np.tile(row.prices[:, None], len(wanted)),
                 ]
             )
-            values = np.vstack(
-                [np.outer(row.by_z, step[wanted]), -np.ones(len(wanted)), -spent[:, wanted]]
-            )
+            by_gain = np.outer(row.by_z, step[wanted])
+            values = np.vstack([by_gain, -by_gain, -np.ones(len(wanted)), -spent[:, wanted]])
             at = np.nonzero((columns >= 0) & (values != 0))
             blocks.append((values[at], at[1] + len(upper), columns[at]))
             upper += list(-direct[wanted])

@@ -28,13 +28,19 @@ def first_stage_program(problem: Matrices) -> Program:
 
 
 class Master:
-    """A relaxation of the robust problem, tightened by scenarios and by lazy rows."""
+    """A relaxation of the robust problem, tightened by scenarios and by lazy rows.
+
+    Only the columns marked in `whole` are held to whole numbers. `objective` is the value of the
+    last solution.
+    """
 
     def __init__(self, problem: Matrices) -> None:
+        self.whole, self.objective = problem.integer, math.inf
         self.problem = problem
         self.program = first_stage_program(problem)
         self.scenarios: list[np.ndarray] = []
         self.active = np.zeros(len(problem.lazy), dtype=bool)
+        self.state: State = "stopped"
         self._copies: list[_Copy] = []
         self._values = np.zeros(0)
 
@@ -43,6 +49,12 @@ class Master:
         """The first stage of the last solution."""
         x = self._values[: len(self.problem.cost)]
         return np.where(self.problem.integer, np.round(x), x)
+
+    @property
+    def unrounded(self) -> np.ndarray:
+        """The same, with fractions left where the master allows them."""
+        x = self._values[: len(self.problem.cost)]
+        return np.where(self.whole, np.round(x), x)
 
     def recourse(self, copy: int) -> np.ndarray:
         """The recourse of the last solution in one scenario."""
@@ -78,7 +90,8 @@ class Master:
         for k, copy in enumerate(self._copies):
             if copy.columns.max(initial=-1) < len(self._values):
                 u = copy.constant + copy.by_x @ self._values[: copy.by_x.shape[1]]
-                excess = lazy.value(self.x, self.recourse(k), u) - lazy.upper - TOLERANCE / 2
+                x = self._values[: len(self.problem.cost)]
+                excess = lazy.value(x, self.recourse(k), u) - lazy.upper - TOLERANCE / 2
                 found.append(most_violated(np.where(self.active, 0, excess), lazy.group))
         return self.activate(np.concatenate(found))
 
@@ -91,12 +104,19 @@ class Master:
     ) -> State:
         """Solve with the rows so far, from the integers of `start`."""
         self.program.set(mip_rel_gap=gap)
-        integers = np.flatnonzero(self.problem.integer)
+        integers = np.flatnonzero(self.whole)
         if start is not None and len(integers):
             self.program.suggest(integers, start[integers])
         state = self.program.solve(seconds, stop)
         self._values = self.program.values if self.has_solution else np.zeros(0)
+        self.objective = self.program.objective if self.has_solution else math.inf
+        self.state = state
         return state
+
+    def require_whole(self, whole: np.ndarray) -> None:
+        """Hold these first-stage columns to whole numbers, and no others."""
+        self.whole = whole
+        self.program.set_integer(np.arange(len(whole)), whole)
 
     @property
     def has_solution(self) -> bool:
@@ -107,15 +127,18 @@ class Master:
         """Solve with every lazy row in force, and x held where `fixed` is not NaN."""
         problem, held = self.problem, np.flatnonzero(~np.isnan(fixed))
         self.program.set_bounds(held, fixed[held], fixed[held])
+        whole, self.state = self.whole, "stopped"
+        self.require_whole(whole & np.isnan(fixed))
         try:
             while time_left() > 0:
-                self.solve(min(time_left(), math.inf), gap, stop=lambda *_: time_left() <= 0)
-                if not self.has_solution:
+                self.solve(time_left(), gap, stop=lambda *_: time_left() <= 0)
+                if not self.has_solution or (self.state != "optimal" and not self.whole.any()):
                     return False
                 if not self.activate_violated():
                     return True
             return False
         finally:
+            self.require_whole(whole)
             self.program.set_bounds(held, problem.x_lower[held], problem.x_upper[held])
 
     def exclude(self, x: np.ndarray) -> None:

@@ -17,7 +17,7 @@ class Options:
 
     `scenarios` are points of the set to start from. Each of `starts` holds values for some
     first-stage integers, and NaN for the rest; they are tried for a first robust solution.
-    With `quick`, the first robust solution is returned.
+    With `quick`, the first robust solution is returned. `bound` is one that is proved already.
     """
 
     gap: float = 1e-4
@@ -26,6 +26,7 @@ class Options:
     scenarios: Sequence[np.ndarray] = ()
     starts: Sequence[np.ndarray] = ()
     quick: bool = False
+    bound: float = -math.inf
 
 
 @dataclass

@@ -19,7 +19,7 @@ class Program:
 
     def __init__(self, **options: Any) -> None:
         self._highs = highspy.Highs()
-        self._integer = False
+        self._integers: set[int] = set()
         self._stop: Callable[[float, float], bool] | None = None
         self.set(output_flag=False, **options)
         self._highs.cbMipInterrupt.subscribe(self._poll)
@@ -51,8 +51,7 @@ class Program:
         _checked(self._highs.addVars(len(new), _floats(lower), _floats(upper)))
         self.set_costs(new, cost)
         if integer.any():
-            self._integer = True
-            self._highs.changeColsIntegrality(len(new), new, integer.astype(np.uint8))
+            self.set_integer(new, integer.astype(bool))
         return new
 
     def add_rows(
@@ -75,6 +74,12 @@ class Program:
         """Change objective coefficients."""
         at = np.atleast_1d(columns).astype(np.int32)
         self._highs.changeColsCost(len(at), at, _floats(np.broadcast_to(cost, len(at))))
+
+    def set_integer(self, columns: np.ndarray, integer: np.ndarray) -> None:
+        """Change which columns are integers. With none left, solves are warm LPs."""
+        at = columns.astype(np.int32)
+        self._integers = (self._integers - set(at.tolist())) | set(at[integer].tolist())
+        self._highs.changeColsIntegrality(len(at), at, integer.astype(np.uint8))
 
     def set_offset(self, offset: float) -> None:
         """Add a constant to the objective."""
@@ -136,13 +141,13 @@ class Program:
     @property
     def bound(self) -> float:
         """What the last solve proved that no solution can beat."""
-        if self._integer:
+        if self._integers:
             return float(self._highs.getInfo().mip_dual_bound)
         return self.objective if self._highs.getModelStatus() == _Status.kOptimal else -math.inf
 
     def _run(self, seconds: float) -> Any:
         # An LP's limit counts from the model's first solve, and a MILP's from this one.
-        elapsed = 0.0 if self._integer else self._highs.getRunTime()
+        elapsed = 0.0 if self._integers else self._highs.getRunTime()
         self.set(time_limit=max(seconds, 1e-3) + elapsed)
         self._highs.run()
         return self._highs.getModelStatus()
