@@ -47,6 +47,8 @@ class Schedule(Data):
     kvar: dict[str, tuple[float, ...]] = Field(default_factory=dict)
     cap_kw: dict[str, tuple[float, ...]] = Field(default_factory=dict)
     """The most that a DER may give."""
+    window_kw: dict[str, tuple[tuple[float, float], ...]] = Field(default_factory=dict)
+    """The least and most kW of each store. Any output within them keeps its charge in range."""
     on: dict[str, tuple[bool, ...]] = Field(default_factory=dict)
     """Whether a generator is committed."""
     served: dict[str, tuple[float, ...]] = Field(default_factory=dict)

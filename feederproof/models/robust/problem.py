@@ -65,10 +65,18 @@ class TwoStageProblem:
         self._objective = cost
 
     def add_rows(
-        self, matrix: Any, terms: Sequence[Any], lower: ArrayLike, upper: ArrayLike
+        self,
+        matrix: Any,
+        terms: Sequence[Any],
+        lower: ArrayLike,
+        upper: ArrayLike,
+        lazy: bool = False,
     ) -> None:
-        """Require `lower <= matrix @ terms <= upper`; each term is a linear expression."""
-        self._add(matrix, terms, lower, upper, -1, [None] * matrix.shape[0], False)
+        """Require `lower <= matrix @ terms <= upper`; each term is a linear expression.
+
+        Lazy rows have only an upper side.
+        """
+        self._add(matrix, terms, lower, upper, -1, [None] * matrix.shape[0], lazy)
 
     def add_limits(
         self,
