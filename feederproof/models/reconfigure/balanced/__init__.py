@@ -1,0 +1,1 @@
+"""Reconfiguration of a balanced feeder, by the cone branch-flow model."""

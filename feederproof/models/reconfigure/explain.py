@@ -1,0 +1,71 @@
+"""Say why no topology is robust, and how much uncertainty one could withstand."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from feederproof.models.reconfigure.ledger import Search
+from feederproof.models.reconfigure.physics import Physics
+from feederproof.study.case import Case
+from feederproof.study.solution import Request, silent
+
+_STEP = 0.001  # of uncertainty.load
+_HISTORY_STEPS = 100
+_NOT_ROBUST = "No topology holds for every load in the set."
+
+
+def scaled(case: Case, share: float) -> Case:
+    """The case with every deviation cut to this share."""
+    full = case.uncertainty
+    low, high = (full.nominal + share * (side - full.nominal) for side in (full.low, full.high))
+    zone = full.zone if share else np.full_like(full.zone, -1)
+    smaller = replace(case, uncertainty=replace(full, low=low, high=high, zone=zone))
+    smaller.__dict__["graph"] = case.graph
+    return smaller
+
+
+def explain(
+    case: Case, physics: Physics, failed: Search, request: Request
+) -> tuple[str, dict[str, float]]:
+    """The explanation, and as a metric the largest level that was shown to have a robust tree."""
+    if failed.ledger.outcome.status != "infeasible":
+        return "No topology was proved robust in time. Raise solver.time_limit_s.", {}
+    if not case.uncertainty.zones:
+        return _with_help("No topology meets the limits.", failed, case), {}
+    request.progress("finding the largest uncertainty that a topology withstands")
+    level = case.study.uncertainty.load
+    steps = math.ceil(level / _STEP - 1e-9) if level else _HISTORY_STEPS
+    step = _STEP / level if level else 1 / steps
+    low, high, starts = -1, steps, list[np.ndarray]()
+    quick, settled = replace(request, progress=silent, quick=True), True
+    while high - low > 1:
+        middle = (low + high) // 2 if low >= 0 else 0
+        search = physics.search(scaled(case, middle * step), quick, starts)
+        if search.ledger.best:
+            low, starts = middle, [search.ledger.best.tree]
+        elif search.ledger.outcome.status == "infeasible":
+            high, failed = middle, search
+        else:
+            high, settled = middle, False
+    if low < 0:
+        text = "No topology meets the limits, even at nominal load." if settled else _NOT_ROBUST
+        return _with_help(text, failed, case), {}
+    largest = round(low * step * (level or 1), 6)
+    size = f"uncertainty.load = {largest:g}" if level else f"{largest:.0%} of each deviation"
+    text = f"{_NOT_ROBUST} In {physics.name}, the most that one withstands is {size}. Beyond it:"
+    if not settled:
+        text = f"{_NOT_ROBUST} One is robust at {size}; time ran out before the largest was found."
+    metric = "largest_robust_load" if level else "largest_robust_share"
+    return _with_help(text, failed, case), {metric: largest}
+
+
+def _with_help(text: str, failed: Search, case: Case) -> str:
+    study, obstacle = case.study, failed.obstacle()
+    if "What would help" in obstacle:
+        return f"{text}\n{obstacle}"
+    helps = ["lower uncertainty.load"] * bool(study.uncertainty.load) + ["widen [limits]"]
+    helps += ['set limits.existing = "tolerate"'] * (study.limits.existing == "enforce")
+    helps += ["raise switching.max_actions"] * (study.switching.max_actions is not None)
+    helps += ["add a tie or an operable switch"]
+    return "\n".join(filter(None, [text, obstacle, f"What would help: {'; '.join(helps)}."]))

@@ -1,0 +1,130 @@
+"""Solve a reconfiguration study, and read its plan."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from feederproof.models.outcomes import as_solution
+from feederproof.models.reconfigure.balanced.search import BalancedSearch
+from feederproof.models.reconfigure.choices import Choices
+from feederproof.models.reconfigure.explain import explain
+from feederproof.models.reconfigure.ledger import Finding, Search
+from feederproof.models.reconfigure.physics import Physics, as_stated, extremes
+from feederproof.models.reconfigure.premises import require_choice, supply_notes
+from feederproof.models.reconfigure.unbalanced.veto import fails_in_ac
+from feederproof.models.robust.outcome import relative_gap
+from feederproof.network import Note
+from feederproof.study.case import Case
+from feederproof.study.plan import Plan
+from feederproof.study.scenarios import Scenarios
+from feederproof.study.solution import Request, Solution
+
+METHODS = ("auto", "ccg")
+_TRIFLE = 1e-6  # a share of the cost that is not worth operating a switch for
+_TIGHT = 1e-4
+_VETOED = Note("info", "Topologies that fail in AC were passed over. The bound still counts them")
+
+
+@dataclass
+class Memory:
+    """What lasts between the rounds of repair: each plan so far, with its case and its tree."""
+
+    physics: Physics
+    rounds: list[tuple[Plan, Case, np.ndarray]] = field(default_factory=list)
+    refusal: Solution | None = None
+    vetoing: bool = False
+
+
+def solve(case: Case, request: Request) -> Solution:
+    """The tree with the least switching cost and worst loss that holds for every load."""
+    if not request.memory:
+        request.progress("building the model")
+        request.memory["reconfigure"] = Memory(Physics(case))
+        require_choice(case, request.memory["reconfigure"].physics.choices)
+    memory: Memory = request.memory["reconfigure"]
+    physics, choices = memory.physics, memory.physics.choices
+    if physics.exact and memory.refusal:
+        return memory.refusal  # AC has no second opinion on an exact model
+    case, search = _search(case, request, memory)
+    best = search.ledger.best and _fewest_actions(search, choices, search.ledger.best)
+    solution = replace(
+        as_solution(search.ledger.outcome, case.study.solver.method),
+        iterations=search.ledger.iterations,
+        model=physics.name,
+        lossy=physics.exact,
+        notes=(physics.note, *supply_notes(case, choices), *[_VETOED] * memory.vetoing),
+    )
+    if best is None and (memory.refusal or memory.rounds):
+        return replace(solution, explanation="No other topology was found to hold in AC.")
+    if best is None:
+        text, metrics = explain(case, physics, search, request)
+        memory.refusal = replace(solution, explanation=text, metrics=metrics)
+        return memory.refusal
+    plan = physics.plan(best)
+    memory.rounds.append((plan, case, best.tree))
+    solution = replace(
+        solution,
+        plan=plan,
+        proof=search.proof,
+        metrics={
+            "switch_actions": int(choices.actions(best.tree)),
+            "switching_cost": float(choices.cost(best.tree)),
+        },
+        worst=Scenarios.snapshots(np.unique([best.point, *search.ledger.scenarios], axis=0)),
+    )
+    if isinstance(search, BalancedSearch):
+        return _with_cone_gap(solution, search.cone_gap(best))
+    return solution
+
+
+def _search(case: Case, request: Request, memory: Memory) -> tuple[Case, Search]:
+    """Search the case. If repair's margins leave no plan, go back to the first case, and let AC
+    itself pass over the plans that fail."""
+    physics, trees = memory.physics, [tree for *_, tree in memory.rounds[-1:]]
+    if physics.exact or not memory.rounds or memory.refusal:
+        return case, physics.search(case, request, trees)
+    if not memory.vetoing:
+        search = physics.search(case, replace(request, clock=request.clock.share(0.6)), trees)
+        if search.ledger.best:
+            return case, search
+    memory.vetoing, first = True, memory.rounds[0][1]
+    stated, failed = as_stated(first), [plan for plan, *_ in memory.rounds]
+    points = extremes(first)
+
+    def veto(found: Finding) -> bool:
+        plan = physics.plan(found)
+        return plan in failed or fails_in_ac(stated, plan, np.vstack([*points, found.point]))
+
+    request.progress("judging each topology in AC, since margins leave no plan")
+    return first, physics.search(first, request, [], veto)
+
+
+def _with_cone_gap(solution: Solution, gap: float) -> Solution:
+    text = f"The cone relaxation understates this plan's cost by {gap:.2%}. Its figures are from AC"
+    notes = (*solution.notes, *[Note("info", text)] * (gap > _TIGHT))
+    return replace(solution, metrics={**solution.metrics, "cone_gap": gap}, notes=notes)
+
+
+def _fewest_actions(search: Search, choices: Choices, best: Finding) -> Finding:
+    """Undo the exchanges that gain next to nothing, as far as the proved gap allows."""
+    ledger, outcome = search.ledger, search.ledger.outcome
+    most, gap = best.cost * (1 + _TRIFLE), max(ledger.gap, outcome.gap)
+    while ledger.request.clock.left():
+        actions = choices.actions(best.tree)
+        simpler = choices.exchanges(best.tree, best.tree != choices.today)
+        hopeful = (
+            t for t in simpler if choices.actions(t) < actions and search.estimate(t) <= most
+        )
+        for found in map(search.examine, hopeful):
+            if (
+                found.holds
+                and found.cost <= most
+                and relative_gap(found.cost, outcome.bound) <= gap
+            ):
+                best = found
+                break
+        else:
+            break
+    ledger.best, outcome.objective = best, best.cost
+    outcome.bound = min(outcome.bound, best.cost)
+    return best

@@ -1,0 +1,1 @@
+"""Reconfiguration of any feeder, by LinDist3Flow with losses."""

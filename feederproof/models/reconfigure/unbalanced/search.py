@@ -1,0 +1,168 @@
+"""Branch and bound over trees and capacitor states, the least loss first."""
+
+import heapq
+import math
+import time
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+
+from feederproof.models.lindist3flow.grid import LinearGrid
+from feederproof.models.reconfigure.choices import Choices
+from feederproof.models.reconfigure.ledger import DONE, Finding, Ledger
+from feederproof.models.reconfigure.peak import highest
+from feederproof.models.reconfigure.unbalanced.branching import Branching
+from feederproof.models.reconfigure.unbalanced.feasibility import Feasibility
+from feederproof.models.reconfigure.unbalanced.losses import FREE, Losses
+from feederproof.network import Capacitor
+from feederproof.powerflow.circuit import BASE_KVA
+from feederproof.study.case import Case
+
+_PATIENCE = 2000  # nodes before a plan is sought by other means
+_FAILURE_NODES = 400  # what a tree that breaks a limit counts toward that
+_SCENARIOS = 24
+_TRIALS_PER_CUT = 10  # screenings that each success pays for
+_REPORT_S = 2.0
+
+
+class UnbalancedSearch:
+    """Loss alone orders the search. Limits are checked only for plans that would be the best."""
+
+    proof = "in LinDist3Flow, each limit holds at the vertex of the set that is worst for it"
+
+    def __init__(
+        self, case: Case, grid: LinearGrid, losses: Losses, choices: Choices, ledger: Ledger
+    ) -> None:
+        self.case, self.choices, self.ledger, self._losses = case, choices, ledger, losses
+        weight = case.study.reconfigure.loss_cost_per_kw * BASE_KVA
+        self._branching = Branching(choices, losses, weight)
+        self._feasibility = Feasibility(case, grid, choices, losses.banks, ledger)
+        self._findings: dict[bytes, Finding] = {}
+        self._screened: dict[bytes, bool] = {}
+        self._effort, self._trials = 0, 0
+        self._today = [all(case.network.get(name, Capacitor).states) for name in losses.banks]
+        losses.use_scenarios(ledger.scenarios)
+
+    def run(self, starts: list[np.ndarray]) -> None:
+        """Fill the ledger, beginning with these trees."""
+        ledger, root = self.ledger, self._branching.root
+        for tree in starts:
+            if ledger.going and self.estimate(tree) < ledger.cutoff:
+                self.examine(tree)
+        if ledger.best is None and self._feasibility.rules_out(root):
+            ledger.raise_bound(math.inf)
+            return
+        order, reported, patient = count(), time.monotonic(), True
+        waiting, pruned = [(self._branching.bound(root), 0, root)], math.inf
+        while waiting and waiting[0][0] < ledger.cutoff and ledger.going:
+            bound, _, setting = heapq.heappop(waiting)
+            if FREE not in setting:
+                pruned = min(pruned, self._leaf(setting))
+            elif not self._ruled_out(setting):
+                self._effort += 1
+                for child_bound, child in self._branching.split(setting):
+                    heapq.heappush(waiting, (max(bound, child_bound), -next(order), child))
+            ledger.raise_bound(min(pruned, waiting[0][0]) if waiting else pruned)
+            if patient and self._effort > _PATIENCE:
+                patient = False
+                self._seek_plan()
+            if time.monotonic() > reported + _REPORT_S:
+                reported = time.monotonic()
+                ledger.log()
+        ledger.raise_bound(min(pruned, waiting[0][0]) if waiting else pruned)
+        ledger.log()
+
+    def examine(self, tree: np.ndarray) -> Finding:
+        """Judge a tree over the whole set, with the best plan's capacitors or else today's."""
+        return self._examine(self._setting(tree))
+
+    def estimate(self, tree: np.ndarray) -> float:
+        """Quickly, what the tree costs at least."""
+        return self._branching.bound(self._setting(tree))
+
+    def obstacle(self) -> str:
+        """After a search that found no tree to be robust: which limit is in the way."""
+        return self._feasibility.explain()
+
+    def _setting(self, tree: np.ndarray) -> np.ndarray:
+        best = self.ledger.best
+        banks = list(best.capacitors.values()) if best else self._today
+        return np.append(tree, banks).astype(np.int8)
+
+    def _leaf(self, setting: np.ndarray) -> float:
+        """Examine a plan if it might be the best; return the least that it can cost."""
+        bound = self._branching.bound(setting)
+        if bound >= self.ledger.cutoff:
+            return bound
+        found = self._examine(setting, self.ledger.cutoff)
+        return math.inf if found.holds is False else max(bound, found.least_cost)
+
+    def _examine(self, setting: np.ndarray, cutoff: float = math.inf) -> Finding:
+        key, tree = setting.tobytes(), setting[: len(self.choices.usable)] > 0
+        if key in self._findings:
+            return self._findings[key]
+        found = Finding(tree, False, self.case.uncertainty.nominal)
+        if not self._feasibility.rules_out(setting):
+            found = self._priced(tree, setting)
+            if found.least_cost >= cutoff:
+                return found
+            self.ledger.iterations += 1
+            outcome = self._feasibility.prove(setting)
+            if outcome.x is not None:
+                found = replace(found, holds=True, taps=self._feasibility.taps(outcome))
+                found = replace(found, holds=None) if self.ledger.veto(found) else found
+            elif outcome.status == "infeasible":
+                found = replace(found, holds=False)
+        if not found.holds:
+            self._effort += _FAILURE_NODES
+            self._trials += 1
+        self._findings[key] = found
+        self.ledger.record(found)
+        return found
+
+    def _priced(self, tree: np.ndarray, setting: np.ndarray) -> Finding:
+        """The plan's worst cost. Its worst loads then sharpen every bound."""
+        ledger, uncertainty = self.ledger, self.case.uncertainty
+        quadratic = self._losses.quadratic(setting, uncertainty)
+        tolerance = max(ledger.gap, DONE) / 8 * quadratic.constant
+        peak = highest(uncertainty, quadratic, tolerance=tolerance)
+        if len(ledger.scenarios) < _SCENARIOS and ledger.add_scenario(peak.point):
+            self._losses.use_scenarios(ledger.scenarios)
+        switching, weight = float(self.choices.cost(tree)), self._branching.weight
+        cost, least = (switching + weight * mw for mw in (peak.bound, peak.value))
+        banks = dict(zip(self._losses.banks, (setting[len(tree) :] > 0).tolist(), strict=True))
+        return Finding(tree, None, peak.point, cost, least, capacitors=banks)
+
+    def _ruled_out(self, setting: np.ndarray) -> bool:
+        """Screen the links of a setting against the limits, for as long as that pays."""
+        links = np.append(setting[: len(self.choices.usable)], [FREE] * len(self._today))
+        key = links.tobytes()
+        if key not in self._screened and self._trials > 0:
+            self._screened[key] = self._feasibility.rules_out(links)
+            self._trials += _TRIALS_PER_CUT * self._screened[key] - 1
+        return self._screened.get(key, False)
+
+    def _seek_plan(self) -> None:
+        """Find any robust plan if there is none, and improve it one change at a time."""
+        ledger = self.ledger
+        if ledger.best is None:
+            outcome = self._feasibility.prove(self._branching.root)
+            if outcome.x is not None:
+                self._examine(self._feasibility.setting(outcome))
+            elif outcome.status == "infeasible":
+                ledger.raise_bound(math.inf)
+        last = None
+        while ledger.best and ledger.best is not last:
+            last = ledger.best
+            for bound, setting in self._neighbours(last.tree):
+                if bound >= ledger.cutoff or ledger.best is not last or not ledger.going:
+                    break
+                self._examine(setting, ledger.cutoff)
+            ledger.log()
+
+    def _neighbours(self, tree: np.ndarray) -> list[tuple[float, np.ndarray]]:
+        here = self._setting(tree)
+        near = [self._setting(other) for other in self.choices.exchanges(tree, self.choices.usable)]
+        near += [here ^ (np.arange(len(here)) == k) for k in range(len(tree), len(here))]
+        return sorted(((self._branching.bound(s), s) for s in near), key=lambda pair: pair[0])
