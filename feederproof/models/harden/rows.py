@@ -1,0 +1,126 @@
+"""The limits under one leader, as rows over a supply's columns, with the case's margins."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from feederproof.models.harden.reduction import Reduction
+from feederproof.models.limits import FACETS
+from feederproof.models.lindist3flow.block import Readings
+from feederproof.network import Der
+from feederproof.powerflow.circuit import BASE_KVA
+from feederproof.study.case import Case
+from feederproof.study.checks import Check
+
+_NEAR = 0.8  # of a rating; a row that cannot reach this is dropped, with room for AC's losses
+
+
+class Gauge(NamedTuple):
+    """A row is the real part of `turn` times the reading of this kind at this place."""
+
+    kind: str
+    element: str
+    detail: str
+    turn: complex
+
+
+class Rows(NamedTuple):
+    """`low <= matrix @ columns <= high`."""
+
+    gauges: list[Gauge]
+    matrix: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+def least_kw(der: Der) -> float:
+    """A store only discharges after a storm, and a generator keeps its minimum output."""
+    return max(der.min_kw, 0.0)
+
+
+def limit_rows(
+    case: Case, reduction: Reduction, former: Der | None, moves: sparse.csr_array, upper: np.ndarray
+) -> Rows:
+    """All limits on columns from 0 to `upper`, each of which makes its `moves` of the inputs."""
+    parts = list(_Limits(case, reduction, reduction.closure @ moves, upper).rows(former))
+    gauges, *arrays = zip(*parts, strict=True)
+    return Rows([gauge for some in gauges for gauge in some], *map(np.concatenate, arrays))
+
+
+@dataclass(frozen=True)
+class _Limits:
+    case: Case
+    reduction: Reduction
+    inputs: sparse.csr_array
+    upper: np.ndarray
+
+    def rows(self, former: Der | None) -> Iterator[Rows]:
+        model, limits = self.reduction.model, self.case.study.limits
+        yield self._voltages(model.squared)
+        yield self._circles("loading", model.loading, 1.0)
+        if limits.unbalance:
+            yield self._circles("unbalance", model.unbalance, limits.unbalance)
+        for name, source in self.reduction.sources.items():
+            wires = self.reduction.delivered(name)
+            if math.isfinite(source.source.kva):
+                yield self._circles("kva", wires, source.source.kva / len(wires.names))
+            if former:
+                total = sparse.csr_array(np.ones((1, len(wires.names)))) @ wires.matrix
+                yield self._window("kw", former, total, least_kw(former), former.max_kw)
+                yield self._window("kvar", former, total, former.min_kvar, former.max_kvar)
+        for der in (der for der in self.reduction.block.ders if der.dispatchable):
+            parts = self.reduction.pick([("kw", der.name), ("kvar", der.name)])
+            output = sparse.csr_array([[BASE_KVA, 1j * BASE_KVA]]) @ parts
+            yield self._circles("output", Readings([(der.name, "")], output), der.kva)
+            if math.isfinite(der.capacity_kwh):  # the row serves only to sum its energy
+                yield self._window("kw", der, output, -math.inf, math.inf)
+
+    def _voltages(self, squared: Readings) -> Rows:
+        limits, margins = self.case.study.limits, self.case.margins
+        return _without_repeats(
+            [Gauge("volts", *name, 1) for name in squared.names],
+            (squared.matrix @ self.inputs).toarray(),
+            (limits.vmin_pu + margins.of("vmin", squared.names)) ** 2,
+            (limits.vmax_pu - margins.of("vmax", squared.names)) ** 2,
+        )
+
+    def _circles(self, kind: str, readings: Readings, size: float) -> Rows:
+        """The polygon inside each circle: a row for each pair of opposite facets that can bind."""
+        margin = self.case.margins.of(kind, readings.names) / (size if kind == "unbalance" else 1)
+        radius = np.maximum(1 - margin, 0) * math.cos(math.pi / FACETS)
+        near = radius * (1.0 if kind == "output" else _NEAR)
+        phasors = sparse.csr_array(readings.matrix @ self.inputs) / size
+        turns = np.exp(-2j * np.pi * (np.arange(FACETS // 2) + 0.5) / FACETS)
+        large = np.flatnonzero(abs(phasors) @ self.upper > near)
+        facets = sparse.kron(phasors[large], turns[:, None], format="csr").real
+        gauge, turn = np.repeat(large, len(turns)), np.tile(turns, len(large)) / size
+        reach = np.maximum(facets.maximum(0) @ self.upper, -facets.minimum(0) @ self.upper)
+        keep = np.flatnonzero(reach > near[gauge])
+        names, limit = [readings.names[k] for k in gauge[keep]], radius[gauge[keep]]
+        gauges = [Gauge(kind, a, b, each) for (a, b), each in zip(names, turn[keep], strict=True)]
+        return _without_repeats(gauges, facets[keep].toarray(), -limit, limit)
+
+    def _window(self, kind: str, der: Der, kva: sparse.csr_array, low: float, high: float) -> Rows:
+        """A DER's kW as a share of its rated kW, or its kvar as a share of its kVA."""
+        turn = -1j / der.kva if kind == "kvar" else 1 / max(der.rated_kw, 1e-9)
+        under, over = (self.case.margins[Check(f"{kind}_{s}", der.name)] for s in ("min", "max"))
+        row = (turn * (kva @ self.inputs).toarray()).real
+        ends = np.array([[low * abs(turn) + under], [high * abs(turn) - over]])
+        return Rows([Gauge(kind, der.name, "", turn)], row, *ends)
+
+
+def _without_repeats(
+    gauges: list[Gauge], matrix: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> Rows:
+    """Drop the rows that repeat another of their element, as balanced phases do."""
+    first: dict[tuple, int] = {}
+    keep = []
+    for k, gauge in enumerate(gauges):
+        twin = first.setdefault((gauge.element, gauge.turn, low[k], high[k]), k)
+        if twin == k or abs(matrix[k] - matrix[twin]).max() > 1e-9:
+            keep.append(k)
+    return Rows([gauges[k] for k in keep], matrix[keep], low[keep], high[keep])
