@@ -47,8 +47,8 @@ def conclude(
         quiet = replace(request, clock=Clock(seconds, request.clock), progress=silent)
         ledger = physics.search(scaled(solved, 0), quiet, [tree]).ledger
         if best := ledger.best:
-            same = np.array_equal(best.tree, tree)
-            plans["deterministic"] = physics.plan(best), robust[1] if same else examine(best.tree)
+            kept = np.array_equal(best.tree, tree)
+            plans["deterministic"] = physics.plan(best), robust[1] if kept else examine(best.tree)
         if ledger.outcome.status != "optimal":
             text = "is the best found, and not proved optimal" if best else "was not found in time"
             notes.append(Note("info", f"The deterministic plan for the comparison {text}"))

@@ -14,6 +14,7 @@ from feederproof.models.robust import Matrices, Options, Outcome, TwoStageProble
 from feederproof.models.robust.master import Master
 from feederproof.models.topology import add_radial_islands, add_setpoints, read_topology
 from feederproof.study.case import Case
+from feederproof.study.solution import Clock
 
 _SCREENS = 4  # scenarios in the quick test
 
@@ -62,16 +63,16 @@ class Feasibility:
             if state != "optimal" or not screen.activate_violated():
                 return state == "infeasible"
 
-    def prove(self, setting: np.ndarray) -> Outcome:
+    def prove(self, setting: np.ndarray, clock: Clock) -> Outcome:
         """Complete the setting to a robust plan. Regulators stay on today's taps if they can."""
         held = self._held(setting)
         if len(self._taps) and FREE not in setting:
             lower, upper = held.x_lower.copy(), held.x_upper.copy()
             lower[self._taps] = upper[self._taps] = 0
-            outcome = self._solve(replace(held, x_lower=lower, x_upper=upper))
+            outcome = self._solve(replace(held, x_lower=lower, x_upper=upper), clock)
             if outcome.x is not None:
                 return outcome
-        outcome = self._solve(held)
+        outcome = self._solve(held, clock)
         for point in outcome.scenarios if outcome.x is None else ():
             if len(self._screen.scenarios) < _SCREENS:
                 self._screen.add_scenario(point)
@@ -93,9 +94,9 @@ class Feasibility:
         outcome = Outcome("infeasible", scenarios=self._screen.scenarios)
         return explain_infeasible(self.case, self._problem, outcome, self.request)
 
-    def _solve(self, problem: Matrices) -> Outcome:
+    def _solve(self, problem: Matrices, clock: Clock) -> Outcome:
         scenarios = list(self._screen.scenarios)
-        options = Options(time_left=self.request.clock.left, scenarios=scenarios, quick=True)
+        options = Options(time_left=clock.left, scenarios=scenarios, quick=True)
         return solve_ccg(problem, options)
 
     def _held(self, setting: np.ndarray) -> Matrices:

@@ -18,6 +18,7 @@ from feederproof.models.reconfigure.unbalanced.losses import FREE, Losses
 from feederproof.network import Capacitor
 from feederproof.powerflow.circuit import BASE_KVA
 from feederproof.study.case import Case
+from feederproof.study.solution import Clock
 
 _PATIENCE = 2000  # nodes before a plan is sought by other means
 _FAILURE_NODES = 400  # what a tree that breaks a limit counts toward that
@@ -53,7 +54,7 @@ class UnbalancedSearch:
         if ledger.best is None and self._feasibility.rules_out(root):
             ledger.raise_bound(math.inf)
             return
-        order, reported, patient = count(), time.monotonic(), True
+        order, reported, patience = count(), time.monotonic(), _PATIENCE
         waiting, pruned = [(self._branching.bound(root), 0, root)], math.inf
         while waiting and waiting[0][0] < ledger.cutoff and ledger.going:
             bound, _, setting = heapq.heappop(waiting)
@@ -64,8 +65,8 @@ class UnbalancedSearch:
                 for child_bound, child in self._branching.split(setting):
                     heapq.heappush(waiting, (max(bound, child_bound), -next(order), child))
             ledger.raise_bound(min(pruned, waiting[0][0]) if waiting else pruned)
-            if patient and self._effort > _PATIENCE:
-                patient = False
+            if self._effort > patience:
+                patience = 4 * self._effort
                 self._seek_plan()
             if time.monotonic() > reported + _REPORT_S:
                 reported = time.monotonic()
@@ -108,7 +109,7 @@ class UnbalancedSearch:
             if found.least_cost >= cutoff:
                 return found
             self.ledger.iterations += 1
-            outcome = self._feasibility.prove(setting)
+            outcome = self._feasibility.prove(setting, self.ledger.request.clock)
             if outcome.x is not None:
                 found = replace(found, holds=True, taps=self._feasibility.taps(outcome))
                 found = replace(found, holds=None) if self.ledger.veto(found) else found
@@ -147,7 +148,9 @@ class UnbalancedSearch:
         """Find any robust plan if there is none, and improve it one change at a time."""
         ledger = self.ledger
         if ledger.best is None:
-            outcome = self._feasibility.prove(self._branching.root)
+            # The MILP can be far faster or far slower than the search, so they share the time.
+            clock = Clock(time.monotonic() - ledger.outcome.started, ledger.request.clock)
+            outcome = self._feasibility.prove(self._branching.root, clock)
             if outcome.x is not None:
                 self._examine(self._feasibility.setting(outcome))
             elif outcome.status == "infeasible":
