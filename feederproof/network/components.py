@@ -69,6 +69,8 @@ class Branch:
     def closed(self) -> bool:
         """Whether any conductor that is not on ground joins the terminals."""
         nodes = self.terminals[0].nodes
+        if not self.open_at:
+            return self.enabled and any(nodes)
         return any(nodes[k] for k in self.conductors)
 
 
@@ -225,6 +227,7 @@ class Der(Device):
     """A generator, PV system or store that injects `kw` and `kvar`, within its ratings.
 
     `max_kw` is what it can give now, and `ramp` its real-time change as a share of `rated_kw`.
+    A PV system's shape scales `panel_kw`, if that is given, and below `cut_in_kw` it is off.
     """
 
     kind: Literal["generator", "pv", "storage"]
@@ -244,6 +247,8 @@ class Der(Device):
     reserve_kwh: float = 0.0
     charge_efficiency: float = 1.0
     discharge_efficiency: float = 1.0
+    panel_kw: float = 0.0
+    cut_in_kw: float = 0.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -6,6 +6,7 @@ The survey looks through open switches, so a bus that is dead today still gets i
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +24,7 @@ from feederproof.network.components import Branch, Bus, Line, Terminal, Transfor
 from feederproof.network.network import Network
 from feederproof.network.topology import bus_nodes, grounded_buses, group_buses, is_conductive
 
+_LINE_SIEMENS = 100.0
 _SNAP = 0.12  # a derived base within this share of a declared one takes the declared value
 
 
@@ -84,7 +86,7 @@ def _no_load_volts(
     index = {key: k for k, key in enumerate(keys)}
     branches = list(_spanning(network, nodes))
     sources = [source for source in network.sources if source.enabled] or network.sources
-    stamps = [(b.terminals, admittance(b, series_only=True)) for b in branches]
+    stamps = [(b.terminals, _unloaded(b)) for b in branches]
     stamps += [(source_terminals(s), source_admittance(s)) for s in sources]
     floating = {bus: numbers for bus, numbers in nodes.items() if bus not in grounded}
     stamps += [((t,), np.ones((len(t.nodes),) * 2)) for t in neutral_anchors(floating, branches)]
@@ -115,7 +117,16 @@ def _spanning(network: Network, buses: Iterable[str]) -> Iterator[Branch]:
             branch = replace(branch, enabled=True, open_at=frozenset())
         if isinstance(branch, Transformer) and any(w.tap != 1 for w in branch.windings):
             branch = replace(branch, windings=tuple(replace(w, tap=1.0) for w in branch.windings))
-        if isinstance(branch, Line) and abs(branch.z_ohm[0, 0]) < 1e-3:
-            # With no load the impedance has no effect, except on the rounding error.
-            branch = replace(branch, z_ohm=1e-3 * np.eye(len(branch.z_ohm)))
         yield branch
+
+
+def _unloaded(branch: Branch) -> np.ndarray:
+    """With no load a line's impedance has no effect, except on the rounding error."""
+    if isinstance(branch, Line):
+        return _short_line(len(branch.z_ohm))
+    return admittance(branch, series_only=True)
+
+
+@cache
+def _short_line(conductors: int) -> np.ndarray:
+    return np.kron([[1, -1], [-1, 1]], _LINE_SIEMENS * np.eye(conductors))

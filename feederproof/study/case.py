@@ -10,6 +10,7 @@ from feederproof._errors import InputError
 from feederproof.interop import read
 from feederproof.network import Element, Line, LoadModel, Network, Note, Regulator
 from feederproof.network.blocks import BlockGraph, find_blocks
+from feederproof.network.shapes import at_hour, missing_shapes
 from feederproof.network.survey import regrounded
 from feederproof.study.additions import with_additions
 from feederproof.study.checks import Margins
@@ -91,7 +92,7 @@ def build_case(study: Study, feeder: Network | None = None) -> Case:
     if not feeder.loads:
         raise InputError(f"{feeder.name}: the feeder has no load, so there is nothing to plan.")
     names = Names(file_of(study) or "study")
-    today = _with_load_models(with_additions(feeder, study, names), study)
+    today = _with_load_models(with_additions(_at_hour(feeder, study), study, names), study)
     today = held_for_reconfiguration(today, study, names)
     today, operable = _with_switches(today, study, names)
     losable: list[Element] = [*today.branches, *today.sources, *today.ders]
@@ -136,6 +137,28 @@ def without(network: Network, names: set[str] | frozenset[str]) -> Network:
     ]
     changed = network.updated(gone)
     return regrounded(changed) if any(s.name in names for s in network.sources) else changed
+
+
+def _at_hour(feeder: Network, study: Study) -> Network:
+    hour = study.loads.hour
+    if hour is None:
+        return feeder
+    if missing := missing_shapes(feeder):
+        text = f"the feeder has no data for LoadShape.{missing[0]}. Restore its file."
+        raise fault(study, "loads.hour", text)
+    if not feeder.shapes:
+        raise fault(study, "loads.hour", "the feeder has no load shapes. Remove this key.")
+    steady = tuple(load.name for load in feeder.loads if not load.shape)
+    ended = tuple(name for name, shape in feeder.shapes.items() if hour > shape.hours[-1])
+    notes = [
+        Note("default", text, listed)
+        for text, listed in (
+            (f"Loads with no shape keep their nominal power at hour {hour:g}", steady),
+            (f"Shapes that end before hour {hour:g} repeat", ended),
+        )
+        if listed
+    ]
+    return replace(at_hour(feeder, hour), notes=(*feeder.notes, *notes))
 
 
 def _with_load_models(network: Network, study: Study) -> Network:

@@ -38,7 +38,9 @@ def quoted(text: object) -> str:
     text = re.sub(r"[\r\n]", " ", str(text))
     if re.fullmatch(r"[\w.\-]+", text):
         return text
-    return next(f"{a}{text}{b}" for a, b in ('""', "''", "{}", "[]", "()") if b not in text)
+    marks = (pair for pair in ('""', "''", "{}", "[]", "()") if pair[1] not in text)
+    pair = next(marks, '""')
+    return pair[0] + text.replace(pair[1], "_") + pair[1]
 
 
 def numbers(values: Iterable[float], digits: int = 12) -> str:

@@ -37,7 +37,8 @@ def der_command(der: Der) -> str:
     text = _device(der) + (" Balanced=yes" if model.balanced_current else "")
     kva = f"kVA={der.kva:.12g}"
     if kind == "Generator":
-        return f"{text} Model={7 if model.limit_current else model.number} {_power(der)} {kva}"
+        number = 7 if model.limit_current else {6: 4, 7: 5}.get(model.number, model.number)
+        return f"{text} Model={number} {_power(der)} {kva}"
     text += f" Model={model.number} {kva} %CutIn=0 %CutOut=0"
     text += " LimitCurrent=yes" if model.limit_current else ""
     text += (

@@ -1,245 +1,180 @@
-"""Turn the engine's active element into one of our components."""
+"""Turn the engine's passive elements into our branches."""
 
+import json
 import math
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from feederproof.interop.opendss.engine import Engine, as_complex
-from feederproof.network import (
-    Branch,
-    Capacitor,
-    Der,
-    Line,
-    Load,
-    LoadModel,
-    Primitive,
-    Source,
-    Terminal,
-    Transformer,
-    Winding,
-)
+from feederproof.interop.findings import Unusable
+from feederproof.interop.opendss.raw import Raw
+from feederproof.network import Branch, Capacitor, Line, Primitive, Terminal, Transformer, Winding
 from feederproof.network.admittance import admittance
+from feederproof.network.components import RatingOrigin
 
 Properties = dict[str, Any]
+DEFAULT_AMPS = (400.0, 600.0)
 
 _KM = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}
+_NOT_FINITE = "its values give no finite admittance or power. Check for zeros among its ratings."
 
 
-def terminals(engine: Engine) -> tuple[Terminal, ...]:
-    """The active element's terminals."""
-    element = engine.CktElement
-    buses = [bus.partition(".")[0].lower() for bus in element.BusNames()]
-    nodes = [int(node) for node in element.NodeOrder()]
-    width = len(nodes) // len(buses)
+def properties(raw: Raw) -> Properties:
+    """An element's properties."""
+    try:
+        return json.loads(raw.json)
+    except ValueError:
+        raise Unusable(_NOT_FINITE) from None
+
+
+def terminals(raw: Raw) -> tuple[Terminal, ...]:
+    """An element's terminals."""
+    width = len(raw.nodes) // len(raw.buses)
+    if not width or min(raw.nodes) < 0:
+        raise Unusable("its phases or node numbers make no sense. Fix them.")
     return tuple(
-        Terminal(bus, tuple(nodes[k * width : (k + 1) * width])) for k, bus in enumerate(buses)
+        [
+            Terminal(bus.partition(".")[0].lower(), tuple(raw.nodes[k * width : (k + 1) * width]))
+            for k, bus in enumerate(raw.buses)
+        ]
     )
 
 
-def primitive_matrix(engine: Engine) -> np.ndarray:
-    """The active element's admittance as the engine built it."""
-    values = as_complex(engine.CktElement.YPrim())
-    size = math.isqrt(len(values))
-    return values.reshape(size, size).T
+def primitive_matrix(raw: Raw) -> np.ndarray:
+    """An element's admittance as the engine built it."""
+    y = np.frombuffer(raw.y, dtype=complex)
+    if not raw.nodes or len(y) != len(raw.nodes) ** 2 or not np.isfinite(y).all():
+        raise Unusable(_NOT_FINITE)
+    return y.reshape(len(raw.nodes), -1).T
 
 
-def line(engine: Engine, name: str) -> Line:
-    """The active line. Its matrices come from its admittance, so every way to define one works."""
-    y = primitive_matrix(engine)
-    n = len(y) // 2
-    series = -y[:n, n:]
-    shunt = 2 * (y[:n, :n] - series)
-    lines = engine.Lines
-    unit = _KM.get(int(lines.Units()))
+def pi_sections(lines: list[Raw]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Each sound line's series ohms and shunt siemens, however the file defined it."""
+    by_size = defaultdict(list)
+    sections: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+    for raw in lines:
+        if raw.nodes and len(raw.y) == 16 * len(raw.nodes) ** 2:
+            by_size[len(raw.nodes) // 2].append(raw)
+    for n, group in by_size.items():
+        y = np.frombuffer(b"".join(raw.y for raw in group), dtype=complex)
+        y = y.reshape(-1, 2 * n, 2 * n).transpose(0, 2, 1)
+        sound = np.isfinite(y).all(axis=(1, 2)) & np.isfinite(np.linalg.slogdet(y[:, :n, n:])[1])
+        series = -y[sound, :n, n:]
+        shunt = 2 * (y[sound, :n, :n] - series)
+        shunt[abs(shunt) <= 1e-14 * abs(series[:, :1, :1])] = 0
+        names = (raw.name for raw, is_sound in zip(group, sound, strict=True) if is_sound)
+        sections.update(zip(names, zip(np.linalg.inv(series), shunt, strict=True), strict=True))
+    return sections
+
+
+def line(
+    raw: Raw, section: tuple[np.ndarray, np.ndarray] | None, rated: Collection[str], operated: bool
+) -> Line:
+    """A line. `rated` names the objects that the file rates; a switch control has `operated` it."""
+    if section is None:
+        raise Unusable(_NOT_FINITE)
+    more = raw.more
+    unit, is_switch = _KM.get(more["unit"]), more["switch"] or operated
     return Line(
-        name=name,
-        terminals=terminals(engine),
-        z_ohm=np.linalg.inv(series),
-        y_shunt_s=np.where(abs(shunt) > 1e-14 * abs(series[0, 0]), shunt, 0),
-        is_switch=lines.IsSwitch(),
-        normal_amps=_rating(lines.NormAmps()),
-        emergency_amps=_rating(lines.EmergAmps()),
-        length_km=lines.Length() * unit if unit else None,
-        code=lines.LineCode() or lines.Geometry(),
+        **_common(raw),
+        **_ratings(raw, rated, is_switch),
+        z_ohm=section[0],
+        y_shunt_s=section[1],
+        is_switch=is_switch,
+        length_km=more["length"] * unit if unit else None,
+        code=more["code"] or more["geometry"],
     )
 
 
-def transformer(engine: Engine, name: str, p: Properties) -> Branch:
-    """The active transformer, or its bare admittance if ours would differ from the engine's."""
-    windings = tuple(
-        Winding(
-            p["Conn"][k],
-            p["kV"][k],
-            p["kVA"][k],
-            p["pctR"][k],
-            p["Tap"][k],
-            p["MinTap"][k],
-            p["MaxTap"][k],
-            p["NumTaps"][k],
-            complex(p["RNeut"][k], p["XNeut"][k]) if p["RNeut"][k] >= 0 else None,
-        )
-        for k in range(len(p["kV"]))
-    )
-    typed = Transformer(
-        name=name,
-        terminals=terminals(engine),
-        phases=p["Phases"],
-        windings=windings,
-        x_percent=tuple(p["XSCArray"]),
-        no_load_percent=p["pctNoLoadLoss"],
-        magnetising_percent=p["pctIMag"],
-        antifloat_ppm=p["ppm_Antifloat"],
-        leads=p["LeadLag"].lower() in ("lead", "euro"),
-        normal_kva=_rating(p["NormHkVA"]),
-        emergency_kva=_rating(p["EmergHkVA"]),
-    )
-    ours, theirs = admittance(typed), primitive_matrix(engine)
-    same = abs(ours - theirs).max() <= 1e-9 * abs(theirs).max()
-    return typed if same else primitive(engine, name)
+def transformer(raw: Raw, designs: dict[str, Properties | None]) -> Branch:
+    """A transformer, or its bare admittance if ours would differ. `designs` is a cache."""
+    if raw.json not in designs:
+        designs[raw.json] = _design(raw)
+    design = designs[raw.json]
+    return Transformer(**_common(raw), **design) if design else primitive(raw, ())
 
 
-def capacitor(engine: Engine, name: str, p: Properties, controlled: bool) -> Branch:
-    """The active capacitor, read with all of its steps on. A series one stays an admittance."""
-    first, *others = terminals(engine)
+def _design(raw: Raw) -> Properties | None:
+    p, theirs = properties(raw), primitive_matrix(raw)
+    try:
+        design = {
+            "phases": p["Phases"],
+            "windings": tuple(_windings(p)),
+            "x_percent": tuple(p["XSCArray"]),
+            "no_load_percent": p["pctNoLoadLoss"],
+            "magnetising_percent": p["pctIMag"],
+            "antifloat_ppm": p["ppm_Antifloat"],
+            "leads": p["LeadLag"].lower() in ("lead", "euro"),
+            "normal_kva": _rating(p["NormHkVA"]),
+            "emergency_kva": _rating(p["EmergHkVA"]),
+        }
+        ours = admittance(Transformer(name=raw.name, terminals=(), **design))
+        return design if abs(ours - theirs).max() <= 1e-9 * abs(theirs).max() else None
+    except (ArithmeticError, ValueError, TypeError):
+        raise Unusable(_NOT_FINITE) from None
+
+
+def capacitor(raw: Raw, rated: Collection[str], controlled: bool) -> Branch:
+    """A capacitor, which was read with all of its steps on. A series one stays an admittance."""
+    (first, *others), states = terminals(raw), tuple(map(bool, raw.more["states"]))
     if any(other.bus != first.bus and any(other.nodes) for other in others):
-        return primitive(engine, name)
-    y = primitive_matrix(engine)
-    nodes = first.nodes + tuple(node for other in others for node in other.nodes)
-    shares = np.array(p["Cuf"], dtype=float) if any(p["Cuf"]) else np.ones(len(p["States"]))
+        return replace(primitive(raw, rated), enabled=raw.enabled and any(states))
+    y = primitive_matrix(raw)
+    farads = np.array(
+        re.findall(r"\d[\d.]*(?:[eE][+-]?\d+)?", raw.more["microfarads"]), dtype=float
+    )
+    shares = farads if len(farads) == len(states) and farads.sum() > 0 else np.ones(len(states))
+    # A control switches a bank off by opening its terminal.
+    is_off = any(all((t, k) in raw.open_at for k in range(len(first.nodes))) for t in (0, 1))
+    opened = frozenset((0, t * len(first.nodes) + k) for t, k in raw.open_at if not is_off)
     return Capacitor(
-        name=name,
-        terminals=(Terminal(first.bus, nodes),),
+        name=raw.name,
+        terminals=(Terminal(first.bus, tuple(raw.nodes)),),
+        enabled=raw.enabled,
+        open_at=opened,
         steps_s=tuple(y * share for share in shares / shares.sum()),
-        states=tuple(map(bool, p["States"])),
+        states=tuple(state and not is_off for state in states),
         controlled=controlled,
     )
 
 
-def primitive(engine: Engine, name: str) -> Primitive:
-    """The active element as its bare admittance."""
-    ends, element = terminals(engine), engine.CktElement
-    in_series = len({terminal.bus for terminal in ends}) > 1
-    return Primitive(
-        name=name,
-        terminals=ends,
-        y_s=primitive_matrix(engine),
-        normal_amps=_rating(element.NormalAmps()) if in_series else math.inf,
-        emergency_amps=_rating(element.EmergAmps()) if in_series else math.inf,
-    )
+def primitive(raw: Raw, rated: Collection[str]) -> Primitive:
+    """Any element as its bare admittance."""
+    common = _common(raw)
+    in_series = len({terminal.bus for terminal in common["terminals"]}) > 1
+    ratings = _ratings(raw, rated, False) if in_series else {}
+    return Primitive(**common, **ratings, y_s=primitive_matrix(raw))
 
 
-def source(engine: Engine, name: str, p: Properties) -> Source:
-    """The active voltage source."""
-    first, second = terminals(engine)
-    n = p["Phases"]
-    volts = p["BasekV"] * 1e3 * p["pu"] / (2 * math.sin(math.pi / n) if n > 1 else 1)
-    turn = {"Positive": -1, "Negative": 1}.get(p["Sequence"], 0)
-    angles = np.radians(p["Angle"] + turn * 360 / n * np.arange(n))
-    return Source(
-        name=name,
-        terminal=first,
-        return_terminal=second if any(second.nodes) else None,
-        emf_v=volts * np.exp(1j * angles),
-        z_ohm=np.linalg.inv(primitive_matrix(engine)[:n, :n]),
-        pu=p["pu"],
-    )
+def _common(raw: Raw) -> dict[str, Any]:
+    ends = terminals(raw)
+    return {"name": raw.name, "terminals": ends, "enabled": raw.enabled, "open_at": raw.open_at}
 
 
-def load(engine: Engine, name: str, p: Properties, multiplier: float) -> Load:
-    """The active load, scaled by the circuit's load multiplier unless it is exempt."""
-    scale = multiplier if p["Status"] == "Variable" else 1.0
-    model = LoadModel(
-        number=p["Model"],
-        vmin_pu=p["VMinpu"],
-        vmax_pu=p["VMaxpu"],
-        vlow_pu=p["VLowpu"],
-        exponents=(p["CVRWatts"], p["CVRVars"]),
-        zipv=tuple(p["ZIPV"]) if p["Model"] == 8 else (),
-    )
-    return Load(**_device(engine, name, p), kw=p["kW"] * scale, kvar=p["kvar"] * scale, model=model)
+def _windings(p: Properties) -> Iterator[Winding]:
+    keys = ("Conn", "kV", "kVA", "pctR", "Tap", "MinTap", "MaxTap", "NumTaps", "RNeut", "XNeut")
+    for *values, r, x in zip(*(p[key] for key in keys), strict=True):
+        yield Winding(*values, neutral_ohm=complex(r, x) if r >= 0 else None)  # type: ignore[misc]
 
 
-def generator(engine: Engine, name: str, p: Properties, multiplier: float) -> Der:
-    """The active generator. Its kW is taken as its capacity, or its kVA where that is 0."""
-    scale = multiplier if p["Status"] == "Variable" else 1.0
-    capacity = p["kW"] if p["kW"] > 0 else p["kVA"]
-    return Der(
-        **_device(engine, name, p),
-        kind="generator",
-        kw=p["kW"] * scale,
-        kvar=p["kvar"] * scale,
-        model=_der_model(p, limit_current=p["Model"] == 7),
-        kva=p["kVA"],
-        rated_kw=capacity,
-        max_kw=capacity,
-        grid_forming=p["Phases"] == 3,
-    )
-
-
-def pv_system(engine: Engine, name: str, p: Properties) -> Der:
-    """The active PV system at its present irradiance. Only a three-phase one is dispatched."""
-    engine.PVsystems.Name(p["Name"])
-    kw = engine.PVsystems.kW()
-    return Der(
-        **_device(engine, name, p),
-        kind="pv",
-        kw=kw,
-        kvar=engine.PVsystems.kvar(),
-        model=_der_model(p, p["LimitCurrent"]),
-        kva=p["kVA"],
-        rated_kw=min(p["Pmpp"], p["kVA"]),
-        max_kw=kw,
-        max_kvar=p["kvarMax"],
-        min_kvar=-p["kvarMaxAbs"],
-        dispatchable=p["Phases"] == 3,
-    )
-
-
-def storage(engine: Engine, name: str, p: Properties) -> Der:
-    """The active store."""
-    rated = min(p["kWRated"] * p["pctkWRated"] / 100, p["kVA"])
-    return Der(
-        **_device(engine, name, p),
-        kind="storage",
-        kw=p["kW"],
-        kvar=p["kvar"],
-        model=_der_model(p, p["LimitCurrent"]),
-        kva=p["kVA"],
-        rated_kw=rated,
-        max_kw=rated,
-        min_kw=-rated,
-        max_kvar=p["kvarMax"],
-        min_kvar=-p["kvarMaxAbs"],
-        grid_forming=p["Phases"] == 3,
-        capacity_kwh=p["kWhRated"],
-        stored_kwh=p["kWhStored"],
-        reserve_kwh=p["kWhRated"] * p["pctReserve"] / 100,
-        charge_efficiency=p["pctEffCharge"] / 100,
-        discharge_efficiency=p["pctEffDischarge"] / 100,
-    )
-
-
-def _device(engine: Engine, name: str, p: Properties) -> Properties:
+def _ratings(raw: Raw, rated: Collection[str], is_switch: bool) -> dict[str, Any]:
+    normal, emergency = raw.more["amps"]
+    origin: RatingOrigin = "given"
+    if (normal, emergency) == DEFAULT_AMPS and not raw.more.get("geometry"):
+        owners = (raw.name, raw.kind, f"linecode.{raw.more.get('code')}", "linecode")
+        if not any(owner.lower() in rated for owner in owners):
+            origin = "default"
+        elif is_switch:
+            origin = "restated"
     return {
-        "name": name,
-        "terminal": terminals(engine)[0],
-        "phases": p["Phases"],
-        "connection": p["Conn"],
-        "kv": p["kV"],
-        "shape": p["Yearly"] or p["Daily"] or "",
+        "normal_amps": _rating(normal),
+        "emergency_amps": _rating(emergency),
+        "rating_origin": origin,
     }
-
-
-def _der_model(p: Properties, limit_current: bool) -> LoadModel:
-    inverter = p["DSSClass"] != "Generator" or p["Model"] == 7
-    return LoadModel(
-        number=2 if p["Model"] == 2 else 1,
-        vmin_pu=p["VMinpu"],
-        vmax_pu=p["VMaxpu"],
-        limit_current=limit_current,
-        balanced_current=inverter and p["Balanced"] and p["Phases"] == 3,
-    )
 
 
 def _rating(value: float) -> float:

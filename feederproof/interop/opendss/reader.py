@@ -1,208 +1,197 @@
 """Load a feeder in the engine, let its controls settle, and read it into a `Network`."""
 
-import json
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from feederproof._errors import InputError
-from feederproof.interop.opendss import elements
-from feederproof.interop.opendss.engine import Engine, EngineError, fresh_engine, run, solve
-from feederproof.interop.opendss.script import Script, flatten
-from feederproof.network import Branch, Der, Line, Network, Note, Regulator
-from feederproof.network.survey import survey
+import numpy as np
 
-_PROTECTION = ("Fuse", "Recloser", "Relay")
-_CONTROLS = (
-    *_PROTECTION, "SwtControl", "RegControl", "CapControl", "InvControl", "ExpControl",
-    "StorageController", "GenDispatcher",
-)  # fmt: skip
-_UNSUPPORTED = ("Isource", "IndMach012", "UPFC", "VCCS", "VSConverter", "GICLine", "GICsource")
-_SETTLE = ("Set MaxIterations=200", "Set MaxControlIter=200")
-_DEFAULT_AMPS = 400.0
+from feederproof.interop.findings import Unusable
+from feederproof.interop.opendss import child, devices, elements
+from feederproof.interop.opendss.commands import quoted
+from feederproof.interop.opendss.notes import note_assumptions
+from feederproof.interop.opendss.raw import BRANCHES, CONTROLS, Loaded, Raw
+from feederproof.network import (
+    Branch,
+    Der,
+    Element,
+    Load,
+    Network,
+    Regulator,
+    Shape,
+    Source,
+    Transformer,
+)
+from feederproof.network.survey import survey
+from feederproof.network.topology import bus_nodes, grounded_buses
 
 
 def read_opendss(master: Path) -> Network:
     """Read the feeder that `master` defines, with taps and capacitors where its controls settle."""
-    engine = fresh_engine()
-    count = engine.Executive.NumCommands()
-    script = flatten(master, [engine.Executive.Command(k + 1).lower() for k in range(count)])
-    commands = _load(engine, script, master)
-    _refuse_unsupported(engine, master)
-    network = _snapshot(engine, commands, master)
-    floating = [d.name for d in network.ders if _floats(d, network)]
-    if floating:
-        commands += [f'Edit "{name}" Conn=delta' for name in floating]
+    with child.connection(master) as call, child.no_collection(), np.errstate(all="ignore"):
+        reader = _Reader(call("load", master.absolute()))
+        network = reader.network()
+        repairs = [*reader.repairs, *reader.three_wire(network)]
+        converged, moved = call("settle", repairs, reader.movable(network))
+        network = network.updated(reader.build(moved, converged))
+        return reader.finished(network, [*repairs, *reader.fixed_taps(moved, network)], converged)
+
+
+class _Reader:
+    def __init__(self, loaded: Loaded) -> None:
+        self.loaded, self.found = loaded, loaded.found
+        self.repairs: list[str] = []
+        self.designs: dict[str, elements.Properties | None] = {}
+        self.controls = {
+            raw.name: elements.properties(raw)
+            for raw in loaded.elements
+            if raw.kind in CONTROLS and raw.enabled
+        }
+        self.operated = self._targets("SwtControl", "SwitchedObj")
+        self.switched = self._targets("CapControl", "Capacitor", "capacitor.")
+        self.tapped = self._targets("RegControl", "Transformer", "transformer.")
+        self.tapped |= self._targets("RegControl", "Transformer", "autotrans.")
+
+    def network(self) -> Network:
+        """The feeder before its controls act."""
+        loaded = self.loaded
+        built = self.build(loaded.elements, solved=False)
+        sources = tuple(e for e in built if isinstance(e, Source))
+        if not sources:
+            self.found.fault("", "it has no source in service. Enable a Vsource.")
+        self.found.check()
+        return Network(
+            name=loaded.name,
+            frequency_hz=loaded.frequency_hz,
+            branches=tuple(e for e in built if isinstance(e, Branch)),
+            loads=tuple(e for e in built if isinstance(e, Load)),
+            ders=tuple(e for e in built if isinstance(e, Der)),
+            sources=sources,
+            declared_kv=tuple(map(float, loaded.voltage_bases)),
+            controls=tuple(self.controls),
+            files=loaded.script.files,
+        )
+
+    def build(self, raws: list[Raw], solved: bool) -> list[Element]:
+        """Our components for these elements."""
+        sections = elements.pi_sections([raw for raw in raws if raw.kind == "Line"])
+        built: list[Element] = []
+        for raw in raws:
+            try:
+                if raw.kind in BRANCHES:
+                    built.append(self._branch(raw, sections))
+                elif raw.kind not in CONTROLS and self._in_service(raw):
+                    built += self._device(raw, solved)
+            except Unusable as error:
+                self.found.fault(raw.name, str(error))
+        self.found.check()
+        return built
+
+    def three_wire(self, network: Network) -> list[str]:
+        """The commands that put wye DERs in delta where there is no ground, on which they fail."""
+        wye = [der for der in network.ders if der.connection == "wye" and der.phases == 3]
+        grounded = grounded_buses(network, bus_nodes(network)) if wye else set()
+        floating = [der.name for der in wye if der.terminal.bus not in grounded]
         text = "Wye DERs on ungrounded buses are treated as three-wire"
-        script.notes.append(Note("repair", text, tuple(floating)))
-        network = _snapshot(fresh_engine(), commands, master, reload=True)
-    notes = (*script.notes, *network.notes, *_defaults(network))
-    return replace(network, script=tuple(commands), files=script.files, notes=notes)
+        self.found.note_each("repair", text, floating)
+        return [f"Edit {quoted(name)} Conn=delta" for name in floating]
 
+    def movable(self, network: Network) -> set[str]:
+        """The elements that solving can change."""
+        return (
+            {der.name.lower() for der in network.ders} | self.operated | self.switched | self.tapped
+        )
 
-def _load(engine: Engine, script: Script, master: Path) -> list[str]:
-    """Run the script, and return it with the commands that make it a plain snapshot."""
-    commands = []
-    for command in script.commands:
+    def fixed_taps(self, moved: list[Raw], network: Network) -> Iterator[str]:
+        """The commands that keep the settled taps of regulators that no plan can move."""
+        for raw in moved:
+            if raw.name.lower() in self.tapped and not isinstance(
+                network.find(raw.name), Transformer
+            ):
+                self.found.note("default", "Taps that stay where they settle today", raw.name)
+                for k, tap in enumerate(elements.properties(raw)["Tap"], 1):
+                    yield f"Edit {quoted(raw.name)} Wdg={k} Tap={tap:.12g}"
+
+    def finished(self, network: Network, repairs: list[str], converged: bool) -> Network:
+        """The network with its buses, regulators, shapes, script and notes."""
+        found, points = self.found, self.loaded.script.coordinates
         try:
-            if command.text.lower().startswith("solve"):
-                continue
-            run(engine, [command.text])
-        except EngineError as error:
-            raise InputError(f"{command.place}: OpenDSS says: {error} Fix this line.") from None
-        commands.append(command.text)
-    if not engine.Basic.NumCircuits():
-        raise InputError(f"{master}: it defines no circuit. Name the file that has 'New Circuit'.")
-    protection = list(_names(engine, _PROTECTION))
-    if protection:
-        text = "Fuses, reclosers and relays are held in their present state"
-        script.notes.append(Note("default", text, tuple(protection)))
-    extra = [f'Disable "{name}"' for name in protection]
-    extra += ["Set Mode=snapshot"] if engine.Solution.Mode() else []
-    run(engine, [*extra, *_SETTLE])
-    return [*commands, *extra, *_SETTLE]
-
-
-def _refuse_unsupported(engine: Engine, master: Path) -> None:
-    found = list(_names(engine, _UNSUPPORTED))
-    if found:
-        raise InputError(
-            f"{master}: {', '.join(found[:5])} cannot be modelled, and would change the answer. "
-            "Replace it with a Load or a Generator, or disable it."
+            network = survey(network)
+        except (ArithmeticError, RuntimeError, np.linalg.LinAlgError):
+            found.fault("", "its equations are singular. Check its impedances and voltages.")
+        shapes = self._shapes(network)
+        found.check()
+        if not converged:
+            text = (
+                "OpenDSS does not converge on this feeder; taps and capacitors are where it stopped"
+            )
+            found.note("info", text)
+        note_assumptions(network, found)
+        return replace(
+            network,
+            regulators=tuple(self._regulators(network)),
+            shapes=shapes,
+            coordinates={bus: points[bus] for bus in network.buses if bus in points},
+            script=(*self.loaded.commands, *repairs),
+            notes=found.notes,
         )
 
+    def _of_class(self, kind: str) -> Iterable[tuple[str, elements.Properties]]:
+        return ((name, p) for name, p in self.controls.items() if name.startswith(f"{kind}."))
 
-def _snapshot(engine: Engine, commands: list[str], master: Path, reload: bool = False) -> Network:
-    try:
-        run(engine, commands if reload else [])
-        settled = solve(engine)
-        network = survey(_read(engine))
-    except EngineError as error:
-        raise InputError(f"{master}: OpenDSS cannot build this circuit: {error}") from None
-    if settled:
-        return network
-    text = "OpenDSS does not converge on this feeder; taps and capacitors are where it stopped"
-    return replace(network, notes=(*network.notes, Note("info", text)))
+    def _targets(self, kind: str, key: str, prefix: str = "") -> set[str]:
+        names = (str(p[key]).lower() for _, p in self._of_class(kind))
+        return {prefix + name.rpartition(".")[2] if prefix else name for name in names}
 
+    def _branch(self, raw: Raw, sections: dict[str, tuple[np.ndarray, np.ndarray]]) -> Branch:
+        rated, key = self.loaded.script.rated, raw.name.lower()
+        if raw.kind == "Line":
+            return elements.line(raw, sections.get(raw.name), rated, key in self.operated)
+        if raw.kind == "Transformer":
+            return elements.transformer(raw, self.designs)
+        if raw.kind == "Capacitor":
+            return elements.capacitor(raw, rated, key in self.switched)
+        return elements.primitive(raw, rated)
 
-def _read(engine: Engine) -> Network:
-    solution = engine.Solution
-    ders = [
-        elements.generator(engine, name, p, solution.GenMult())
-        for name, p in _each(engine, "Generator")
-    ]
-    ders += [elements.pv_system(engine, name, p) for name, p in _each(engine, "PVSystem")]
-    ders += [elements.storage(engine, name, p) for name, p in _each(engine, "Storage")]
-    scale = solution.LoadMult()
-    loads = [elements.load(engine, name, p, scale) for name, p in _each(engine, "Load")]
-    sources = [elements.source(engine, name, p) for name, p in _each(engine, "Vsource")]
-    regulators = [
-        Regulator(name, f"Transformer.{p['Transformer']}", p["TapWinding"] - 1)
-        for name, p in _each(engine, "RegControl")
-    ]
-    branches = _branches(engine)
-    typed = {b.name for b in branches if isinstance(b, elements.Transformer)}
-    return Network(
-        name=engine.Circuit.Name(),
-        frequency_hz=solution.Frequency(),
-        branches=tuple(branches),
-        loads=tuple(loads),
-        ders=tuple(ders),
-        sources=tuple(sources),
-        regulators=tuple(r for r in regulators if r.transformer in typed),
-        coordinates=dict(_coordinates(engine)),
-        declared_kv=tuple(engine.Settings.VoltageBases()),
-        controls=tuple(_names(engine, _CONTROLS)),
-    )
+    def _in_service(self, raw: Raw) -> bool:
+        if raw.enabled and raw.open_at:
+            phases = range(elements.properties(raw)["Phases"])
+            if not all((0, k) in raw.open_at for k in phases):
+                raise Unusable("only some of its conductors are open. Open a line in front of it.")
+            self.repairs.append(f"Disable {quoted(raw.name)}")
+        elif raw.enabled:
+            return True
+        self.found.note("omission", "Left out, being disabled or open", raw.name)
+        return False
 
+    def _device(self, raw: Raw, solved: bool) -> list[Element]:
+        p, loaded = elements.properties(raw), self.loaded
+        if raw.kind == "Load":
+            load = devices.load(raw, p, loaded.load_multiplier)
+            return [load, *filter(None, [devices.neutral_ground(load, p)])]
+        if raw.kind == "Generator":
+            if p["Model"] == 3:
+                text = "Generators that hold a voltage keep the kvar that does so at nominal load"
+                self.found.note("default", text, raw.name)
+            return [devices.generator(raw, p, loaded.generation_multiplier, solved)]
+        if raw.kind == "Vsource":
+            return [devices.source(raw, p)]
+        return [devices.pv_system(raw, p) if raw.kind == "PVSystem" else devices.storage(raw, p)]
 
-def _branches(engine: Engine) -> list[Branch]:
-    """Read every passive element. All are closed first, so that open ones yield their matrices."""
-    controlled = {f"Capacitor.{p['Capacitor']}" for _, p in _each(engine, "CapControl")}
-    operated = {p["SwitchedObj"].lower() for _, p in _each(engine, "SwtControl")}
-    banks = dict(_each(engine, "Capacitor", disabled_too=True))
-    element, states = engine.CktElement, {}
-    classes = ("Line", "Transformer", "Capacitor", "Reactor", "AutoTrans", "Fault")
-    for name in _names(engine, classes, disabled_too=True):
-        ends = range(element.NumTerminals())
-        open_at = frozenset(
-            (t, k)
-            for t in ends
-            if element.IsOpen(t + 1, 0)
-            for k in range(element.NumConductors())
-            if element.IsOpen(t + 1, k + 1)
-        )
-        states[name] = {"enabled": element.Enabled(), "open_at": open_at}
-        if not element.Enabled():
-            element.Enabled(True)
-        for t, k in open_at:
-            element.Close(t + 1, k + 1)
-    run(engine, [f'Edit "{n}" States={[1] * len(p["States"])}' for n, p in banks.items()])
-    run(engine, ["MakeBusList"])
-    engine.Solution.BuildYMatrix(2, True)
+    def _regulators(self, network: Network) -> Iterator[Regulator]:
+        for name, p in self._of_class("RegControl"):
+            unit = network.find(f"Transformer.{str(p['Transformer']).rpartition('.')[2]}")
+            if isinstance(unit, Transformer) and 0 < p["TapWinding"] <= len(unit.windings):
+                yield Regulator(name, unit.name, p["TapWinding"] - 1)
 
-    branches: list[Branch] = []
-    for _ in engine.Lines:
-        line = elements.line(engine, element.Name())
-        branches.append(replace(line, is_switch=True) if line.name.lower() in operated else line)
-    branches += [elements.transformer(engine, n, p) for n, p in _each(engine, "Transformer")]
-    for name in _names(engine, ["Capacitor"]):
-        bank = elements.capacitor(engine, name, banks[name], name in controlled)
-        if isinstance(bank, elements.Capacitor) and states[name]["open_at"]:
-            # A control switches a bank off by opening its terminal.
-            bank = replace(bank, states=(False,) * len(bank.states))
-            states[name]["open_at"] = frozenset()
-        branches.append(bank)
-    branches += [elements.primitive(engine, name) for name in _names(engine, classes[3:])]
-    usual = {"enabled": True, "open_at": frozenset()}
-    return [b if states[b.name] == usual else replace(b, **states[b.name]) for b in branches]
-
-
-def _names(engine: Engine, classes: Iterable[str], disabled_too: bool = False) -> Iterator[str]:
-    """Make each element of these classes active in turn, and yield its name."""
-    for kind in classes:
-        engine.Circuit.SetActiveClass(kind)
-        more = engine.ActiveClass.First()
-        while more:
-            if disabled_too or engine.CktElement.Enabled():
-                yield engine.CktElement.Name()
-            more = engine.ActiveClass.Next()
-
-
-def _each(
-    engine: Engine, kind: str, disabled_too: bool = False
-) -> Iterator[tuple[str, elements.Properties]]:
-    """Like `_names`, with each element's properties."""
-    engine.Circuit.SetActiveClass(kind)
-    if not engine.ActiveClass.Count():
-        return
-    full_with_class = 1 | 64
-    listed = {p["Name"]: p for p in json.loads(engine.ActiveClass.ToJSON(full_with_class))}
-    for name in _names(engine, [kind], disabled_too):
-        yield name, listed[name.partition(".")[2]]
-
-
-def _coordinates(engine: Engine) -> Iterator[tuple[str, tuple[float, float]]]:
-    for k in range(engine.Circuit.NumBuses()):
-        engine.Circuit.SetActiveBusi(k)
-        if engine.Bus.Coorddefined():
-            yield engine.Bus.Name(), (engine.Bus.X(), engine.Bus.Y())
-
-
-def _floats(der: Der, network: Network) -> bool:
-    wye = der.connection == "wye" and der.phases == 3
-    return wye and not network.buses[der.terminal.bus].grounded
-
-
-def _defaults(network: Network) -> Iterator[Note]:
-    unrated = (b for b in network.branches if isinstance(b, Line))
-    idle = (d for d in network.ders if d.kind == "generator" and d.kw <= 0)
-    for names, text in (
-        (
-            [line.name for line in unrated if line.normal_amps == _DEFAULT_AMPS],
-            "Rated 400 A, which is OpenDSS's default and may not be the true rating",
-        ),
-        ([der.name for der in idle], "Generators at 0 kW take their kVA as their kW capacity"),
-    ):
-        if names:
-            yield Note("default", text, tuple(names))
+    def _shapes(self, network: Network) -> dict[str, Shape]:
+        """The shapes in use. One in kW sets its loads' size, so its data cannot be missing."""
+        shapes: dict[str, Shape] = {}
+        for name in {device.shape: None for device in (*network.loads, *network.ders)}:
+            data = self.loaded.shapes.get(name)
+            if f"loadshape.{name}" not in self.loaded.script.no_data:
+                shapes |= {name: shape} if data and (shape := devices.shape(data)) else {}
+            elif data and data["actual"]:
+                text = "its data file is missing, and gives the loads their kW. Fix the name."
+                self.found.fault(f"LoadShape.{name}", text)
+        return shapes

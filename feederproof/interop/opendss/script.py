@@ -4,146 +4,229 @@ Only commands known to define or adjust a circuit reach the engine. Those that s
 or save are left out, because they write beside the user's files.
 """
 
-import hashlib
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
-from feederproof._errors import InputError
-from feederproof._text import read_bytes, read_text
-from feederproof.network import Note
+from feederproof._errors import InputError, suggest
+from feederproof.interop.findings import Findings, Unusable
+from feederproof.interop.opendss import files, syntax
+from feederproof.interop.opendss.commands import quoted
+from feederproof.interop.opendss.screen import Screen, Vocabulary
 
 MAX_DEPTH = 32
 
-_KEPT = {
-    "new", "edit", "more", "m", "~", "select", "enable", "disable", "open", "close", "set",
-    "solve", "clear", "clearall", "calcvoltagebases", "setkvbase", "batchedit", "buscoords",
-    "latlongcoords", "setbusxy", "allocateloads", "makebuslist", "reprocessbuses", "buildy",
-    "setloadandgenkv", "makeposseq", "reduce", "remove", "rephase", "reconductor", "var", "init",
+_ON_ONE_OBJECT = {"select", "enable", "disable", "open", "close"}
+_PLAIN = {
+    "calcvoltagebases", "setkvbase", "allocateloads", "makebuslist", "reprocessbuses", "buildy",
+    "setloadandgenkv", "makeposseq", "reduce", "remove", "reconductor", "init",
 }  # fmt: skip
-_WRITING_OPTIONS = re.compile(
-    r"\b(datapath|editor|demand\w*|diverbose|overloadreport|voltexceptionreport|recorder"
-    r"|tracecontrol|log|querylog|showexport|debugtrace)\s*=\s*(\"[^\"]*\"|'[^']*'|\([^)]*\)|\S+)",
-    re.IGNORECASE,
-)
-_DATA_FILE = re.compile(
-    r"\b(\w*file)\s*=\s*(\"[^\"]*\"|'[^']*'|\([^)]*\)|\[[^\]]*\]|[^\s,)\]}\"']+)", re.IGNORECASE
-)
-_COMMENT = re.compile(r"(\"[^\"]*\"|'[^']*')|(?:!|//).*")
+_SELECTING = {"type", "class", "element", "object"}
 _VERB = re.compile(r"(~|[^\s=,]+)\s*(=?)")
+_VARIABLE = re.compile(r"(?<![^\s,=(\[{\"'])@[^\s,=.^)\]}\"']+")
+_RATING = re.compile(r"(?:norm\w*|ratings|like)\s*=", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class Command:
-    """One line for the engine, and where it came from."""
+class Command(NamedTuple):
+    """One line for the engine, where it came from, and the `class.name` that it is about."""
 
     text: str
     place: str
+    subject: str = ""
 
 
 @dataclass
 class Script:
-    """The commands of a feeder, the files that they came from, and what was left out."""
+    """The commands of a feeder, and what only its text can tell. Names are in lower case.
+
+    `rated` holds the objects that were given a rating, and `no_data` the shapes with no file.
+    """
 
     commands: list[Command] = field(default_factory=list)
     files: dict[str, str] = field(default_factory=dict)
-    notes: list[Note] = field(default_factory=list)
+    coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
+    rated: set[str] = field(default_factory=set)
+    no_data: set[str] = field(default_factory=set)
 
 
-def flatten(master: Path, verbs: list[str]) -> Script:
-    """Read `master` and all that it redirects to. `verbs` are the engine's commands, in order."""
-    script, skipped = Script(), list[str]()
-    script.commands += _commands(master.resolve(), (), script, skipped, verbs)
-    if skipped:
-        text = "Commands that only report, plot or write files were skipped"
-        script.notes.append(Note("omission", text, tuple(skipped)))
-    return script
+def flatten(master: Path, words: Vocabulary, found: Findings) -> Script:
+    """Read `master` and all that it redirects to."""
+    flattener = _Flattener(words, found)
+    flattener.read(master.resolve(), ())
+    return flattener.script
 
 
-def _commands(
-    path: Path, parents: tuple[Path, ...], script: Script, skipped: list[str], verbs: list[str]
-) -> Iterator[Command]:
-    folder = path.parent
-    _record(path, script)
-    for number, text in _lines(read_text(path)):
-        place = f"{path}:{number}"
-        verb, rest = _split(text, verbs)
-        if verb in ("redirect", "compile"):
-            target = _locate(_argument(rest), folder, ".dss")
-            if target is None:
-                raise InputError(f"{place}: no file {_argument(rest)} in {folder}. Fix the name.")
-            if target in (*parents, path) or len(parents) >= MAX_DEPTH:
-                raise InputError(f"{place}: the redirects loop back to {target.name}. Remove one.")
-            yield from _commands(target, (*parents, path), script, skipped, verbs)
-            folder = target.parent if verb == "compile" else folder
-        elif verb in ("buscoords", "latlongcoords"):
-            if target := _locate(_argument(rest), folder):
-                yield Command(f'{verb} "{target}"', place)
-            else:
-                script.notes.append(Note("omission", f"{place}: the coordinates file is missing"))
-        elif verb in _KEPT or not verb:
-            if "=" in text:
-                text = _with_data_files(_WRITING_OPTIONS.sub("", text), folder, place, script)
-            yield Command(text, place)
-        elif verb in verbs:
-            skipped.append(f"{path.name}:{number}")
+class _Flattener:
+    def __init__(self, words: Vocabulary, found: Findings) -> None:
+        self.words, self.found, self.inputs = words, found, files.Files(found)
+        self.screen = Screen(words, self.inputs, found)
+        self.script = Script(files=self.inputs.hashes, no_data=self.screen.no_data)
+        self.folder, self.place = Path(), ""
+        self.variables: dict[str, str] = {}
+        self.defined: set[str] = set()
+        self.subject = ""  # the active object
+        self.is_fresh = False  # the last command created it, so `~` can mean nothing else
+
+    def read(self, path: Path, parents: tuple[Path, ...]) -> None:
+        self.folder = path.parent
+        for number, text in syntax.lines(self.inputs.script(path)):
+            self.place = f"{path}:{number}"
+            try:
+                if self.variables and "@" in text and not text.lower().startswith("var"):
+                    text = self._substituted(text)
+                self._command(text, (*parents, path))
+            except Unusable as error:
+                self.found.add(f"{self.place}: {error}")
+        self.found.check_size(len(self.defined))
+
+    def _command(self, text: str, parents: tuple[Path, ...]) -> None:
+        match = _VERB.match(text)
+        if not match or match[2]:
+            return self._assign(text)
+        verb, rest = syntax.expanded(match[1], self.words.verbs), text[match.end() :]
+        if verb in ("~", "more", "m"):
+            self._edit("~" if self.is_fresh else f"Edit {quoted(self.subject)}", rest)
+        elif verb in ("new", "edit", "batchedit", *_ON_ONE_OBJECT):
+            self._on_object(verb, rest)
+        elif verb in ("redirect", "compile"):
+            self._redirect(verb, syntax.first_parameter(rest)[0].value, parents)
+        elif verb in ("set", "solve"):
+            self._set(rest, verb == "solve")
+        elif verb in ("buscoords", "latlongcoords", "setbusxy"):
+            self._coordinates(verb, [parameter.value for parameter in syntax.parameters(rest)])
+        elif verb in ("clear", "clearall"):
+            self._clear()
+        elif verb == "cd":
+            self._change_folder(syntax.first_parameter(rest)[0].value)
+        elif verb == "var":
+            for name, raw in syntax.parameters(rest):
+                self.variables[name.lower()] = self._substituted(raw)
+        elif verb in _PLAIN or verb == "estimate":  # which allocates loads, then exports
+            self._emit(f"{match[1]} {rest}".strip() if verb in _PLAIN else "AllocateLoads")
+        elif verb:
+            text = "Commands that only report, plot or write files were skipped"
+            self.found.note("omission", text, f"{parents[-1].name}:{self.place.rpartition(':')[2]}")
         else:
-            raise InputError(f"{place}: '{verb[:40]}' is no OpenDSS command. Fix or remove it.")
+            hint = suggest(match[1][:40], self.words.verbs) or " Fix or remove it."
+            raise Unusable(f"'{match[1][:40]}' is no OpenDSS command.{hint}")
 
+    def _emit(self, text: str, subject: str = "") -> None:
+        self.script.commands.append(Command(text, self.place, subject))
+        self.is_fresh = False
 
-def _lines(text: str) -> Iterator[tuple[int, str]]:
-    in_block = False
-    for number, line in enumerate(text.split("\n"), 1):
-        line = line.strip()
-        if in_block or line.startswith("/*"):
-            in_block = "*/" not in line
-        elif line := _COMMENT.sub(lambda match: match[1] or "", line).strip():
-            yield number, line
+    def _select(self, name: str) -> None:
+        """Make `Class.name`, or a name in the active class, the subject of what follows."""
+        kind, dot, own = name.partition(".")
+        if not dot:
+            kind, own = self.subject.partition(".")[0], name
+        self.subject, self.is_fresh = "", False
+        if kind.lower() == "circuit":
+            kind, own = "Vsource", "source"
+        if kind.lower() not in self.words.properties:
+            hint = suggest(kind[:40], self.words.properties) or " Write it as Class.name."
+            raise Unusable(f"`{name[:40]}` is of no OpenDSS class.{hint}")
+        if '"' in own:
+            raise Unusable("a name cannot hold a double quote. Rename it.")
+        self.subject = f"{kind}.{own}"
 
+    def _on_object(self, verb: str, text: str) -> None:
+        target, rest = syntax.first_parameter(text)
+        self._select(target.value)
+        head = f"{verb.capitalize()} {quoted(target.value if verb == 'new' else self.subject)}"
+        if verb == "new":
+            self.defined.add(self.subject.lower())
+        if verb in _ON_ONE_OBJECT:
+            self._check_defined()
+            self._emit(f"{head} {rest}".strip(), self.subject.lower())
+        else:
+            self._edit(head, rest)
 
-def _split(text: str, verbs: list[str]) -> tuple[str, str]:
-    """The command's full name ("" for `Class.name.property=value`) and its arguments."""
-    match = _VERB.match(text)
-    if not match or match[2]:
-        return "", text
-    word = match[1].lower()
-    if word not in _KEPT and word not in verbs:
-        word = next((verb for verb in verbs if verb.startswith(word)), word)
-    return word, text[match.end() :]
+    def _assign(self, text: str) -> None:
+        """`Class.name.property=value`, or a property of the active object."""
+        first, rest = syntax.first_parameter(text)
+        target, _, name = first.name.rpartition(".")
+        if target:
+            self._select(target)
+        self._edit(f"Edit {quoted(self.subject)}", f"{first._replace(name=name)} {rest}")
 
+    def _edit(self, head: str, text: str) -> None:
+        if not self.subject:
+            raise Unusable("it sets properties, but of no object. Put a New or an Edit before it.")
+        key = self.subject.lower()
+        if head.startswith("Edit"):
+            self._check_defined()
+        if _RATING.search(text):
+            self.script.rated.add(key.partition(".")[0] if head.startswith("Batch") else key)
+        self._emit(f"{head} {self.screen.properties(self.subject, text, self.folder)}".strip(), key)
+        self.is_fresh = head.startswith(("New", "~"))
 
-def _argument(text: str) -> str:
-    text = re.sub(r"^file\s*=\s*", "", text.strip(), flags=re.IGNORECASE)
-    closer = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}.get(text[:1])
-    return text[1:].partition(closer)[0] if closer else (text.split() or [""])[0]
+    def _check_defined(self) -> None:
+        key = self.subject.lower()
+        if key not in self.defined and not key.endswith((".*", ".default")):
+            text = "Commands on elements that the feeder never defines have no effect"
+            self.found.note("info", text, self.subject)
 
+    def _set(self, text: str, solve: bool) -> None:
+        for option in self.screen.options(text, self.folder):
+            if option.name == "datapath":
+                self._change_folder(option.value)
+            elif option.name in _SELECTING:
+                self._select(option.value + "." * (option.name in ("type", "class")))
+            else:
+                self._emit(f"Set {option}", option.name)
+        if solve:
+            self._emit("Solve")
 
-def _locate(name: str, folder: Path, suffix: str = "") -> Path | None:
-    """Find a file as Windows would: any letter case, either slash."""
-    for candidate in (name, name + suffix):
-        path = folder
-        for part in Path(candidate.replace("\\", "/")).parts:
-            exact = path / part
-            if not exact.exists() and path.is_dir():
-                exact = next((p for p in path.iterdir() if p.name.lower() == part.lower()), exact)
-            path = exact
-        if path.is_file():
-            return path.resolve()
-    return None
+    def _clear(self) -> None:
+        """Nothing but the base frequency outlives Clear."""
+        commands = self.script.commands
+        commands[:] = [c for c in commands if c.subject == "defaultbasefrequency"][-1:]
+        for forgotten in (self.defined, self.script.coordinates, self.script.rated):
+            forgotten.clear()
+        self.subject, self.is_fresh = "", False
 
-
-def _with_data_files(text: str, folder: Path, place: str, script: Script) -> str:
-    def absolute(match: re.Match[str]) -> str:
-        target = _locate(_argument(match[2]), folder)
+    def _redirect(self, verb: str, name: str, parents: tuple[Path, ...]) -> None:
+        folder, target = self.folder, self.inputs.locate(name, self.folder, ".dss")
         if target is None:
-            raise InputError(f"{place}: no file {match[2]} in {folder}. Fix the name.")
-        _record(target, script)
-        return f'{match[1]}="{target}"'
+            raise Unusable(f"no file {name} in {folder}. Fix the name.")
+        if target in parents:
+            raise Unusable(f"the redirects loop back to {target.name}. Remove one.")
+        if len(parents) >= MAX_DEPTH:
+            raise InputError(f"{self.place}: redirects nest over {MAX_DEPTH} deep. Flatten them.")
+        self.read(target, parents)
+        self.folder = folder if verb == "redirect" else self.folder
 
-    return _DATA_FILE.sub(absolute, text) if "file" in text.lower() else text
+    def _change_folder(self, name: str) -> None:
+        target = files.find(self.folder, list(Path(name.replace("\\", "/")).parts))
+        if target and target.is_dir():
+            self.folder = target
+        else:
+            self.found.note("omission", "Folders that do not exist here were ignored", name)
 
+    def _coordinates(self, verb: str, values: list[str]) -> None:
+        rows = [values]
+        if verb != "setbusxy":
+            path = self.inputs.locate("".join(values[:1]), self.folder)
+            if path is None:
+                return self.found.note("omission", "The coordinates file is missing", self.place)
+            self.inputs.record(path)
+            rows = files.cells(path)
+        for row in rows:
+            if point := files.point(row):
+                x, y = point[::-1] if verb == "latlongcoords" else point
+                self.script.coordinates[row[0].lower()] = x, y
+            else:
+                self.found.note("omission", "Some coordinates cannot be read", self.place)
 
-def _record(path: Path, script: Script) -> None:
-    if str(path) not in script.files:
-        script.files[str(path)] = hashlib.sha256(read_bytes(path)).hexdigest()
+    def _substituted(self, text: str) -> str:
+        def value(match: re.Match[str]) -> str:
+            raw = self.variables.get(match[0].lower(), match[0])
+            is_part = (
+                text[match.end() :][:1] in (".", "^", '"') or text[: match.start()][-1:] == '"'
+            )
+            return syntax.Parameter("", raw).value if is_part else raw
+
+        text = _VARIABLE.sub(value, text)
+        self.found.check_size(len(text) // 16)  # variables can double one another
+        return text

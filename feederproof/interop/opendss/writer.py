@@ -3,7 +3,9 @@
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,10 +19,21 @@ from feederproof.interop.opendss.commands import (
     triangle,
 )
 from feederproof.interop.opendss.device_commands import der_command, load_command, shape_command
-from feederproof.network import Branch, Capacitor, Line, Network, Primitive, Terminal, Transformer
+from feederproof.network import (
+    Branch,
+    Capacitor,
+    Device,
+    Line,
+    Network,
+    Primitive,
+    Terminal,
+    Transformer,
+)
 from feederproof.network.admittance import admittance
+from feederproof.network.shapes import missing_shapes
 
 CIRCUIT_SOURCE = "Vsource.source"
+_D = TypeVar("_D", bound=Device)
 
 
 def network_commands(network: Network) -> list[str]:
@@ -29,8 +42,9 @@ def network_commands(network: Network) -> list[str]:
     commands += [shape_command(name, shape) for name, shape in network.shapes.items()]
     for branch in network.branches:
         commands += _branch(branch, network)
-    commands += [load_command(load) for load in network.loads]
-    commands += [der_command(der) for der in network.ders]
+    empty = missing_shapes(network)
+    commands += [load_command(_unshaped(load, empty)) for load in network.loads]
+    commands += [der_command(_unshaped(der, empty)) for der in network.ders]
     for regulator in network.regulators:
         name = dss_name(network.get(regulator.transformer, Transformer)).partition(".")[2]
         commands.append(
@@ -53,6 +67,10 @@ def is_one_element(branch: Branch) -> bool:
     if isinstance(branch, Capacitor):
         return _bank_wiring(branch) is not None
     return not isinstance(branch, Primitive) or _series_part(branch.y_s) is not None
+
+
+def _unshaped(device: _D, empty: list[str]) -> _D:
+    return replace(device, shape="") if device.shape in empty else device
 
 
 def _sources(network: Network) -> Iterator[str]:

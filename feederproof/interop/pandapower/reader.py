@@ -67,7 +67,8 @@ def _check_the_rest(net: Net) -> None:
 
 def _three_wire(network: Network, found: Findings) -> Iterator[Element]:
     grounded = grounded_buses(network, bus_nodes(network))
-    for device in (*network.loads, *network.ders):
+    devices: list[Load | Der] = [*network.loads, *network.ders]
+    for device in devices:
         bus = device.terminal.bus
         if bus not in grounded and device.phases == 3 and device.connection == "wye":
             found.note("default", "Connected in delta, as their buses have no ground", device.name)

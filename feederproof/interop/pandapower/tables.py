@@ -88,7 +88,7 @@ def _rows(table: Any) -> list[tuple[Any, Any]]:
     frame = unwrapped(table)
     try:
         if "columns" not in frame:  # older files hold a table column by column
-            keys = next(iter(frame.values()), {})
+            keys: Any = next(iter(frame.values()), {})
             return [(int(key), {name: frame[name][key] for name in frame}) for key in keys]
         rows = (dict(zip(frame["columns"], values, strict=True)) for values in frame["data"])
         return list(zip(frame["index"], rows, strict=True))

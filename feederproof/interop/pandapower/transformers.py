@@ -150,8 +150,9 @@ class Transformers:
         groups = (
             ["d", *["yn"] * len(odd)] if all(odd) else ["yn", *("d" if o else "yn" for o in odd)]
         )
-        text = f"With no vector group, the phase shift makes it {groups[0].upper()}{''.join(groups[1:])}"
-        self.net.found.note("default", f"{text}, with Z0 = Z1", row.name)
+        letters = groups[0].upper() + "".join(groups[1:])
+        text = f"With no vector group, the phase shift makes it {letters}, with Z0 = Z1"
+        self.net.found.note("default", text, row.name)
         return groups
 
 

@@ -1,0 +1,210 @@
+"""Load a feeder in the engine, and repair what stops it. This runs in the child process."""
+
+from collections.abc import Callable, Collection
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from feederproof._errors import InputError
+from feederproof.interop.findings import Findings
+from feederproof.interop.opendss import dump
+from feederproof.interop.opendss.commands import quoted
+from feederproof.interop.opendss.engine import EngineError, fresh_engine, node_volts, run, solve
+from feederproof.interop.opendss.raw import PROTECTION, Loaded, Raw
+from feederproof.interop.opendss.screen import Vocabulary
+from feederproof.interop.opendss.script import Command, flatten
+from feederproof.network import Node
+
+_UNSUPPORTED = (
+    "Isource", "IndMach012", "UPFC", "VCCS", "VSConverter", "GICLine", "GICsource",
+    "GICTransformer",
+)  # fmt: skip
+_OBSERVERS = ("fuse.", "recloser.", "relay.", "monitor.", "sensor.", "energymeter.")
+_SETTLE = "Set MaxIterations=200 MaxControlIter=200"
+_FLOOR = "R1=1e-6 X1=0 R0=1e-6 X0=0 C1=0 C0=0 Length=1 Units=none"
+_MOST_SIEMENS = 1e8  # beyond this, rounding error swamps the current in a line
+_NO_SIEMENS = 1e-11  # what the engine leaves of a line that it could not invert
+_SINGULAR = "Matrix Inversion Error for Line"
+
+
+@cache
+def _vocabulary() -> Vocabulary:
+    return Vocabulary(fresh_engine())
+
+
+class Loader:
+    """The child's side of reading a feeder. `mark` is told where it is, in case it dies there."""
+
+    def __init__(self, mark: Callable[[str], None]) -> None:
+        self.mark = mark
+
+    def load(self, master: Path) -> Loaded:
+        """Run the feeder's commands, again after each kind of repair."""
+        self.found = found = Findings(master)
+        script = flatten(master, _vocabulary(), found)
+        self.commands, script.commands = script.commands, []
+        self.floored: set[str] = set()
+        self.hz = 60.0
+        while not (done := self._attempt()):
+            pass
+        (commands, elements), engine = done, self.engine
+        return Loaded(
+            name=engine.Circuit.Name(),
+            frequency_hz=engine.Solution.Frequency(),
+            load_multiplier=engine.Solution.LoadMult(),
+            generation_multiplier=engine.Solution.GenMult(),
+            voltage_bases=list(engine.Settings.VoltageBases()),
+            elements=elements,
+            shapes=dump.shapes(engine),
+            commands=commands,
+            script=script,
+            found=found,
+        )
+
+    def settle(self, repairs: list[str], moving: Collection[str]) -> tuple[bool, list[Raw]]:
+        """Let the controls act. Return whether that converged, and the elements they can move."""
+        run(self.engine, repairs)
+        converged = solve(self.engine)
+        if converged and any(g.Model() == 3 for g in self.engine.Generators):
+            converged = self._solve_closely()  # so that their kvar is known closely
+        return converged, dump.elements(self.engine, moving)
+
+    def voltages(self, commands: list[str]) -> dict[Node, complex] | None:
+        """The engine's solution of a script that has been screened, or None if it finds none."""
+        self.engine = fresh_engine()
+        run(self.engine, commands)
+        solve(self.engine)
+        return node_volts(self.engine) if self._solve_closely() else None
+
+    def _solve_closely(self) -> bool:
+        for tolerance in (1e-9, 1e-7, 1e-4):  # rounding noise keeps some circuits from the first
+            run(self.engine, [f"Set ControlMode=off Tolerance={tolerance} MaxIterations=300"])
+            if solve(self.engine):
+                return True
+        return False
+
+    def _attempt(self) -> tuple[list[str], list[Raw]] | None:
+        """The commands that ran and the elements, or None after a repair that needs a new start."""
+        self.engine = engine = fresh_engine()
+        ran, errors = self._run_all()
+        self.mark("")
+        strays = {c.subject for c, text in errors if _is_stray(c, text)}
+        if strays:
+            text = "Left out, as what they watch or protect is not defined"
+            self.found.note("repair", text, *sorted(strays))
+            self.commands = [c for c in self.commands if c.subject not in strays]
+            return None
+        self._report([error for error in errors if _SINGULAR not in error[1]])
+        if self._mend_frequency():
+            return None
+        ran += self._do([*self._hold_protection(), *self._without_growth(), _SETTLE])
+        sound = dump.rebuild(engine)
+        self.found.check_size(engine.Circuit.NumNodes())
+        lines = None if sound else {name.lower() for name in dump.names(engine, ["Line"], True)}
+        elements = dump.elements(engine, lines)
+        if self._mend_impedances(elements):
+            return None
+        self._report(errors)
+        if not sound:
+            raise EngineError("an impedance cannot be inverted. Check for a zero R0 and X0.")
+        return ran, elements
+
+    def _do(self, commands: list[str]) -> list[str]:
+        run(self.engine, commands)
+        return commands
+
+    def _run_all(self) -> tuple[list[str], list[tuple[Command, str]]]:
+        ran, errors, failed = self._do([f"Set DefaultBaseFrequency={self.hz:g}"]), [], set()
+        last = max((k for k, c in enumerate(self.commands) if c.text != "Solve"), default=0)
+        for command in self.commands[: last + 1]:
+            self.mark(command.place)
+            try:
+                if command.text == "Solve" and self.engine.Basic.NumCircuits():
+                    # Where controls settle can depend on the solves that came before.
+                    ran += self._do([*self._hold_protection(), _SETTLE])
+                    ran += ["Solve"] * solve(self.engine)
+                elif command.subject not in failed:
+                    run(self.engine, [command.text])
+                    ran.append(command.text)
+            except EngineError as error:
+                errors.append((command, str(error)))
+                failed |= {command.subject} - {""}
+                if not self.engine.Basic.NumCircuits():
+                    break
+        return ran, errors
+
+    def _report(self, errors: list[tuple[Command, str]]) -> None:
+        found = self.found
+        if not self.engine.Basic.NumCircuits():
+            found.fault("", "it defines no circuit first. Name the file that has 'New Circuit'.")
+        else:
+            for name in dump.names(self.engine, _UNSUPPORTED):
+                text = "it cannot be modelled, and would change the answer."
+                found.fault(name, f"{text} Replace it with a Load or a Generator, or disable it.")
+        for command, text in errors:
+            found.add(f"{command.place}: OpenDSS says: {text[:400]} Fix this line.")
+        found.check()
+
+    def _hold_protection(self) -> list[str]:
+        devices = list(dump.names(self.engine, PROTECTION))
+        text = "Fuses, reclosers and relays are held in their present state"
+        self.found.note_each("default", text, devices)
+        return [f"Disable {quoted(name)}" for name in devices]
+
+    def _without_growth(self) -> list[str]:
+        """Put the growth of the study year into the loads themselves."""
+        engine = self.engine
+        if not engine.Solution.Year():
+            return []
+        sizes = []
+        for year in (engine.Solution.Year(), 0):
+            engine.Solution.Year(year)
+            dump.rebuild(engine)
+            sizes.append([abs(engine.CktElement.YPrim()).sum() for _ in engine.Loads])
+        self.found.note("info", "The loads include their growth to the year that the feeder sets")
+        return ["Set Year=0"] + [
+            f"Edit {quoted(f'Load.{load.Name()}')} kW={load.kW() * grown / base:.12g} "
+            f"kvar={load.kvar() * grown / base:.12g}"
+            for load, grown, base in zip(engine.Loads, *sizes, strict=True)
+            if base
+        ]
+
+    def _mend_frequency(self) -> bool:
+        """A source whose frequency is not the solution's gives no voltage."""
+        engine = self.engine
+        used = {engine.Solution.Frequency(), *(source.Frequency() for source in engine.Vsources)}
+        if len(used) == 1 and min(used) > 0:
+            return False
+        if self.hz != 60 or len(used - {60.0}) != 1 or min(used) <= 0:
+            listed = " and ".join(f"{hz:g}" for hz in sorted(used))
+            text = f"its sources and its solution are at {listed} Hz. Give them one frequency."
+            raise InputError(f"{self.found.file}: {text}")
+        (self.hz,) = used - {60.0}
+        self.commands = [c for c in self.commands if c.subject != "defaultbasefrequency"]
+        self.found.note("repair", f"The base frequency of {self.hz:g} Hz is set from the start")
+        return True
+
+    def _mend_impedances(self, elements: list[Raw]) -> bool:
+        series = {
+            raw.name: abs(np.frombuffer(raw.y, complex)[len(raw.nodes) // 2 : len(raw.nodes)]).max()
+            for raw in elements
+            if raw.kind == "Line"
+        }
+        names = [name for name, y in series.items() if not _NO_SIEMENS < y < _MOST_SIEMENS]
+        new = {name.lower(): name for name in names if name.lower() not in self.floored}
+        self.floored |= set(new)
+        self.found.note_each("repair", "Given 1e-6 ohm, having next to none", [*new.values()])
+        mended = []
+        for command, after in zip(self.commands, [*self.commands[1:], None], strict=True):
+            mended.append(command)
+            if command.subject in new and not (after and after.subject == command.subject):
+                mended.append(
+                    command._replace(text=f"Edit {quoted(new[command.subject])} {_FLOOR}")
+                )
+        self.commands = mended
+        return bool(new)
+
+
+def _is_stray(command: Command, error: str) -> bool:
+    return command.subject.startswith(_OBSERVERS) and "not found" in error.lower()

@@ -1,0 +1,49 @@
+"""What the child process reports of a feeder: plain data, in the engine's own terms."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from feederproof.interop.findings import Findings
+from feederproof.interop.opendss.script import Script
+
+BRANCHES = ("Line", "Transformer", "Capacitor", "Reactor", "AutoTrans", "Fault")
+DEVICES = ("Vsource", "Load", "Generator", "PVSystem", "Storage")
+PROTECTION = ("Fuse", "Recloser", "Relay")
+CONTROLS = (
+    *PROTECTION, "SwtControl", "RegControl", "CapControl", "InvControl", "ExpControl",
+    "StorageController", "GenDispatcher", "ESPVLControl",
+)  # fmt: skip
+
+
+class Raw(NamedTuple):
+    """One element. `y` is its admittance when closed, and `json` holds its properties."""
+
+    name: str
+    enabled: bool
+    open_at: frozenset[tuple[int, int]]
+    buses: list[str]
+    nodes: list[int]
+    y: bytes
+    json: str
+    more: dict[str, Any]
+
+    @property
+    def kind(self) -> str:
+        """Its class."""
+        return self.name.partition(".")[0]
+
+
+@dataclass
+class Loaded:
+    """A feeder as the engine holds it before its controls act. `script` has no commands."""
+
+    name: str
+    frequency_hz: float
+    load_multiplier: float
+    generation_multiplier: float
+    voltage_bases: list[float]
+    elements: list[Raw]
+    shapes: dict[str, dict[str, Any]]
+    commands: list[str]
+    script: Script
+    found: Findings
