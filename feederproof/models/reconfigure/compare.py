@@ -10,6 +10,7 @@ from feederproof.models.reconfigure.explain import scaled
 from feederproof.models.reconfigure.ledger import Finding
 from feederproof.models.reconfigure.peak import moves_of
 from feederproof.models.reconfigure.solve import Memory
+from feederproof.models.reconfigure.transition import transition
 from feederproof.network import Note
 from feederproof.powerflow.ac import AcPowerFlow
 from feederproof.powerflow.circuit import Circuit
@@ -30,44 +31,54 @@ _LEAST_S = (
 def conclude(
     case: Case, solution: Solution, request: Request, feasible_share: FeasibleShare
 ) -> Solution:
-    """Add the losses from AC, and the table `comparison`."""
+    """Add the losses from AC, and the tables `comparison` and `transition`."""
     assert solution.plan and solution.worst
     request.progress("comparing with the feeder as built")
-    memory: Memory = request.memory["reconfigure"]
-    physics, choices, notes = memory.physics, memory.physics.choices, list(solution.notes)
-    solved, tree = next((c, tree) for plan, c, tree in memory.rounds[::-1] if plan == solution.plan)
-    examine = physics.prepare(solved, request).examine
-    robust = solution.plan, Finding(tree, True, case.uncertainty.nominal)
-    built = None if choices.actions(choices.first_tree) else examine(choices.first_tree)
-    plans = {"as built": (completed(case, Plan()), built)}
-    if not case.uncertainty.zones:
-        plans["deterministic"] = robust
-    else:
-        seconds = max([_LEAST_S, *(2 * entry[0] for entry in solution.history)])
-        quiet = replace(request, clock=Clock(seconds, request.clock), progress=silent)
-        ledger = physics.search(scaled(solved, 0), quiet, [tree]).ledger
-        if best := ledger.best:
-            kept = np.array_equal(best.tree, tree)
-            plans["deterministic"] = physics.plan(best), robust[1] if kept else examine(best.tree)
-        if ledger.outcome.status != "optimal":
-            text = "is the best found, and not proved optimal" if best else "was not found in time"
-            notes.append(Note("info", f"The deterministic plan for the comparison {text}"))
-    plans["robust"] = robust
-
+    plans, notes = _rivals(case, solution, request)
     rows: dict[str, dict[str, Any]] = {}
     for name, (plan, found) in plans.items():
         same = next((rows[other] for other in rows if plans[other][0] == plan), None)
         rows[name] = same or _row(case, plan, found, solution.worst.load[:, 0], feasible_share)
-    table = {"plan": list(rows)} | {k: [row[k] for row in rows.values()] for k in rows["robust"]}
-    ours, theirs = rows["robust"], rows["as built"]
+    ours, built = rows["robust"], rows["as built"]
+    table = {"plan": list(rows)} | {key: [row[key] for row in rows.values()] for key in ours}
     metrics = {key: ours[key] for key in ("loss_kw", "worst_loss_kw")}
-    metrics |= {"as_built_loss_kw": theirs["loss_kw"], **solution.metrics}
-    worst = ours["worst_loss_kw"], theirs["worst_loss_kw"]
-    if None not in worst and worst[0] > worst[1] * 1.001 and theirs["feasible_share"] == 1:
+    metrics |= {"as_built_loss_kw": built["loss_kw"], **solution.metrics}
+    comparable = built["feasible_share"] == 1 and built["served_kw"] >= ours["served_kw"]
+    if comparable and (ours["worst_loss_kw"] or 0) > (built["worst_loss_kw"] or math.inf) * 1.001:
         text = "As built, the feeder loses less in AC than under this plan: see comparison.csv"
-        notes += [Note("info", text)] * (theirs["served_kw"] >= ours["served_kw"])
-    tables = {**solution.tables, "comparison": table}
-    return replace(solution, metrics=metrics, tables=tables, notes=tuple(notes))
+        notes.append(Note("info", text))
+    steps, warnings = transition(case, solution.plan)
+    tables = {**solution.tables, "comparison": table} | ({"transition": steps} if steps else {})
+    return replace(
+        solution, metrics=metrics, tables=tables, notes=(*solution.notes, *notes, *warnings)
+    )
+
+
+def _rivals(
+    case: Case, solution: Solution, request: Request
+) -> tuple[dict[str, tuple[Plan, Finding | None]], list[Note]]:
+    """The plans to compare, each with what the model finds of its tree over the set."""
+    memory: Memory = request.memory["reconfigure"]
+    physics, choices = memory.physics, memory.physics.choices
+    plan, solved, tree = next(entry for entry in memory.rounds[::-1] if entry[0] == solution.plan)
+    search, holds = physics.prepare(solved, request), Finding(tree, True, case.uncertainty.nominal)
+
+    def examine(other: np.ndarray) -> Finding:
+        return holds if np.array_equal(other, tree) else search.examine(other)
+
+    radial = not choices.actions(choices.first_tree)
+    built = completed(case, Plan()), examine(choices.first_tree) if radial else None
+    if not case.uncertainty.zones:
+        return {"as built": built, "deterministic": (plan, holds), "robust": (plan, holds)}, []
+    seconds = max([_LEAST_S, *(2 * entry[0] for entry in solution.history)])
+    quiet = replace(request, clock=Clock(seconds, request.clock), progress=silent)
+    ledger = physics.search(scaled(solved, 0), quiet, [tree]).ledger
+    best = ledger.best
+    nominal = {"deterministic": (physics.plan(best), examine(best.tree))} if best else {}
+    text = "is the best found, and not proved optimal" if best else "was not found in time"
+    note = Note("info", f"The deterministic plan for the comparison {text}")
+    plans = {"as built": built, **nominal, "robust": (plan, holds)}
+    return plans, [] if ledger.outcome.status == "optimal" else [note]
 
 
 def _row(

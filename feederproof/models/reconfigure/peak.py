@@ -102,7 +102,7 @@ class _Search:
 
     def _expand(self, shares: np.ndarray, free: np.ndarray) -> tuple[float, list[tuple]]:
         """Bound a node; then settle what the bound decides, or else split on the best move."""
-        room = self.budget - shares.sum()
+        room = round(self.budget - float(shares.sum()), 12)
         moves = np.flatnonzero(free & (room > 1e-9))
         if not len(moves):
             self._try(shares)

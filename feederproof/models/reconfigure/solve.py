@@ -9,9 +9,9 @@ from feederproof.models.reconfigure.balanced.search import BalancedSearch
 from feederproof.models.reconfigure.choices import Choices
 from feederproof.models.reconfigure.explain import explain
 from feederproof.models.reconfigure.ledger import Finding, Search
+from feederproof.models.reconfigure.meters import meter
 from feederproof.models.reconfigure.physics import Physics, as_stated, extremes
 from feederproof.models.reconfigure.premises import require_choice, supply_notes
-from feederproof.models.reconfigure.unbalanced.veto import fails_in_ac
 from feederproof.models.robust.outcome import relative_gap
 from feederproof.network import Note
 from feederproof.study.case import Case
@@ -21,6 +21,7 @@ from feederproof.study.solution import Request, Solution
 
 METHODS = ("auto", "ccg")
 _TRIFLE = 1e-6  # a share of the cost that is not worth operating a switch for
+_TOLERANCE = 1e-6
 _TIGHT = 1e-4
 _VETOED = Note("info", "Topologies that fail in AC were passed over. The bound still counts them")
 
@@ -79,7 +80,11 @@ def solve(case: Case, request: Request) -> Solution:
 
 def _search(case: Case, request: Request, memory: Memory) -> tuple[Case, Search]:
     """Search the case. If repair's margins leave no plan, go back to the first case, and let AC
-    itself pass over the plans that fail."""
+    itself pass over the plans that fail.
+
+    LinDist3Flow's currents do not follow the voltage. So the margin that rules out one plan, for
+    a sag under an element that is at its rating, rules out all.
+    """
     physics, trees = memory.physics, [tree for *_, tree in memory.rounds[-1:]]
     if physics.exact or not memory.rounds or memory.refusal:
         return case, physics.search(case, request, trees)
@@ -93,7 +98,8 @@ def _search(case: Case, request: Request, memory: Memory) -> tuple[Case, Search]
 
     def veto(found: Finding) -> bool:
         plan = physics.plan(found)
-        return plan in failed or fails_in_ac(stated, plan, np.vstack([*points, found.point]))
+        excess = meter(stated, plan, np.vstack([*points, found.point])).excess
+        return plan in failed or not np.max(excess) <= _TOLERANCE
 
     request.progress("judging each topology in AC, since margins leave no plan")
     return first, physics.search(first, request, [], veto)
