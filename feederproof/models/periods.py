@@ -11,7 +11,7 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from feederproof.models.robust import Matrices, TwoStageProblem
-from feederproof.models.robust.recourse import RelaxedRecourse
+from feederproof.models.robust.windows import Windowed
 from feederproof.network import Der
 from feederproof.powerflow.circuit import BASE_KVA
 
@@ -92,7 +92,8 @@ class Dispatcher:
     """The cheapest recourse under a fixed first stage `x`, for the checker's samples. It pickles.
 
     Where no recourse meets every row it proposes one that comes close: the checker is the judge.
-    Limits are kept `margin` away, in the rows' own scale, where that is not too dear.
+    Limits are kept `margin` away, in the rows' own scale, where that is not too dear. Where no row
+    joins periods, it is faster to give `periods`: that of each y, and that of each uncertain value.
     """
 
     def __init__(
@@ -102,9 +103,11 @@ class Dispatcher:
         x: np.ndarray,
         outputs: Any,
         margin: float = 0.0,
+        periods: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
         self._x, self._gates = x, matrices.gates(x)
-        self._recourse = RelaxedRecourse.of(matrices, margin)
+        whole = np.zeros(len(matrices.y_lower), dtype=int), np.zeros(len(matrices.gate), dtype=int)
+        self._recourse = Windowed(matrices, *(periods or whole), margin)
         self._read = Readout(problem, matrices, outputs)
 
     def __call__(self, uncertain: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -66,7 +66,7 @@ def add_branchflow(
     home.source_mw, home.source_mvar = (pyo.Var(sources, bounds=(-most, most)) for _ in "pq")
     p, q, squared = (list(each.values()) for each in (home.p, home.q, home.squared))
     mw, mvar = list(home.source_mw.values()), list(home.source_mvar.values())
-    current = _add_cone(problem, home, view, reach, tangents) if tangents else [0] * len(p)
+    current = _add_cone(problem, home, view, on, reach, tangents) if tangents else [0] * len(p)
     rules = home.branch_rules = pyo.ConstraintList()
 
     surplus = [[-s.real * up, -s.imag * up] for s, up in zip(view.shunt, live, strict=True)]
@@ -121,18 +121,31 @@ def add_branchflow(
 
 
 def _add_cone(
-    problem: TwoStageProblem, home: Any, view: OneLine, reach: np.ndarray, tangents: int
+    problem: TwoStageProblem,
+    home: Any,
+    view: OneLine,
+    on: Sequence[Any],
+    reach: np.ndarray,
+    tangents: int,
 ) -> list[Any]:
-    """Split the squared current into `p**2 / v` and `q**2 / v`, and hold each by tangents."""
+    """Split the squared current into `p**2 / v` and `q**2 / v`, and hold each by lazy tangents."""
     most = (reach / view.vmin.min()) ** 2
     home.current_part = pyo.Var(range(len(reach)), range(2), bounds=lambda _, k, __: (0, most[k]))
+    home.sending, home.sending_rules = pyo.VarList(), pyo.ConstraintList()
     shares = np.outer([1, -1], _SPREAD ** -np.arange(0.5, tangents)).ravel()
     for k, (start, _) in enumerate(view.ends):
+        squared = home.squared[start]
+        if not isinstance(on[k], int):
+            # A branch that a relaxation closes in part then has the loss of a thinner wire.
+            squared = home.sending.add()
+            squared.bounds = (0, view.vmax[start] ** 2 + _VOLTAGE_ROOM)
+            home.sending_rules.add(squared <= home.squared[start])
+            home.sending_rules.add(squared <= view.vmax[start] ** 2 * on[k])
         at = reach[k] * shares
         matrix = np.column_stack([2 * at, -view.gain[k] * at**2, -np.ones(len(at))])
-        for part, power in enumerate((home.p[k], home.q[k])):
-            terms = [power, home.squared[start], home.current_part[k, part]]
-            problem.add_rows(matrix, terms, -np.inf, 0.0)
+        terms = [home.p[k], squared, home.current_part[k, 0]]
+        terms += [home.q[k], squared, home.current_part[k, 1]]
+        problem.add_rows(np.kron(np.eye(2), matrix), terms, -np.inf, 0.0, lazy=True)
     return [home.current_part[k, 0] + home.current_part[k, 1] for k in range(len(reach))]
 
 

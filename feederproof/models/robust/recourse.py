@@ -1,17 +1,24 @@
 """The recourse LP with slack on every row, so that it has a solution in every scenario."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from feederproof.models.robust.matrices import TOLERANCE, Matrices, Rows, most_violated
+from feederproof.models.robust.matrices import TOLERANCE, Rows, most_violated
 from feederproof.models.robust.program import Program
 
 # Prices of a unit of slack, as multiples of the largest recourse cost.
 _VIOLATION_PRICE = 1e5
 _MARGIN_PRICE = 1e2
+# Scaling, perturbation and steepest edges double the time of a warm solve with such prices.
+_OPTIONS: dict[str, Any] = {
+    "presolve": "off",
+    "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 0,
+    "dual_simplex_cost_perturbation_multiplier": 0.0,
+}
 
 
 @dataclass(frozen=True)
@@ -57,15 +64,13 @@ class RelaxedRecourse:
         self._given = sparse.hstack([self._rows.x, self._rows.u], format="csr")
         self._program: Program | None = None
 
-    @classmethod
-    def of(cls, problem: Matrices, margin: float = 0.0) -> Self:
-        """The whole recourse of a problem, without the row that bounds its cost."""
-        rows = problem.rows[np.arange(len(problem.rows) - 1)]
-        bounds = problem.y_lower, problem.y_upper
-        return cls(rows, problem.lazy, bounds, problem.recourse_cost, margin)
-
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_program": None}
+
+    @property
+    def violation_price(self) -> float:
+        """What a unit of slack adds to the value."""
+        return _VIOLATION_PRICE * self._unit
 
     def reset(self) -> None:
         """Forget earlier solves, on which the choice among equal optima depends."""
@@ -92,7 +97,7 @@ class RelaxedRecourse:
         return Response(y, cost, value, float(violation), slope[: len(x)], slope[len(x) :])
 
     def _start(self) -> Program:
-        program = self._program = Program(presolve="off")
+        program = self._program = Program(**_OPTIONS)
         program.add_columns(*self._bounds, self._cost / self._unit)
         self._active, self._shift = np.zeros(0, dtype=int), np.zeros(0)
         self._activate(program, np.arange(self._eager))

@@ -1,0 +1,174 @@
+"""Solve a resize study, check it for ties, or take up a saved plan again."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pyomo.environ as pyo
+
+from feederproof.models.explain import explain_infeasible
+from feederproof.models.outcomes import as_solution
+from feederproof.models.resize import tables
+from feederproof.models.resize.model import ResizeModel, build_resize
+from feederproof.models.resize.plan import hard_days, operated, read_schedule, read_switches
+from feederproof.models.resize.setting import Setting, prepare
+from feederproof.models.resize.starts import promising_trees
+from feederproof.models.robust import Options
+from feederproof.models.robust.capped_set import CappedSet
+from feederproof.models.robust.mapping_ccg import CappedOutcome, solve_mapping_ccg
+from feederproof.models.robust.mappings import add_kkt_mapping
+from feederproof.network import Note
+from feederproof.study.case import Case
+from feederproof.study.checks import Check, Margins
+from feederproof.study.plan import Plan
+from feederproof.study.schema import fault
+from feederproof.study.solution import FeasibleShare, Request, Solution
+
+METHODS = {"auto": None, "kkt": add_kkt_mapping}
+_PERTURBATION = 0.01  # the most by which a tie check shrinks a bound or a budget
+
+
+def solve(case: Case, request: Request) -> Solution:
+    """The cheapest topology and caps that hold for every output in the set."""
+    memory = request.memory
+    request.progress("building the model")
+    memory["setting"] = memory.get("setting") or prepare(case)
+    setting: Setting = memory["setting"].with_margins(case.margins)
+    _check_method(setting)
+    model = build_resize(setting, request.extend)
+    if "trees" not in memory:
+        request.progress("trying topologies in AC")
+        memory["trees"] = promising_trees(setting, request.clock.share(0.15).left)
+    outcome = _optimise(setting, model, setting.outputs.capped, request)
+    solution = replace(
+        as_solution(outcome, case.study.solver.method),
+        model="cone branch flow" if setting.view else "LinDist3Flow",
+        lossy=bool(setting.view),
+        notes=setting.notes,
+    )
+    if outcome.x is None or outcome.worst is None:
+        return replace(solution, explanation=_explain(setting, model, outcome, request))
+    plan, tree = read_switches(setting, model, outcome.x)
+    memory["trees"] = [tree, *memory["trees"]]
+    plan = plan.model_copy(update={"schedule": read_schedule(setting, model, outcome)})
+    plan, recourse = operated(setting, plan)
+    assert plan.schedule
+    caps = outcome.x[setting.outputs.capped.cap]
+    return replace(
+        solution,
+        plan=plan,
+        recourse=recourse,
+        worst=hard_days(setting, plan, [outcome.worst.vertex, *outcome.scenarios]),
+        metrics=_metrics(setting, model, outcome.objective, caps),
+        notes=(*setting.notes, *_cautions(setting, caps)),
+        tables={
+            "caps": tables.caps_table(setting, plan.schedule, outcome.worst),
+            "storage": tables.storage_table(setting, plan.schedule),
+            "sensitivity": tables.sensitivity_table(setting, caps, outcome.worst),
+        },
+    )
+
+
+def conclude(case: Case, solution: Solution, request: Request, _: FeasibleShare) -> Solution:
+    """Solve again under slightly smaller sets: a topology that ties may then come out alone."""
+    count = case.study.resize.tie_checks
+    if not count:
+        return solution
+    assert solution.plan
+    setting = request.memory["setting"].with_margins(_margins_of(solution.plan))
+    model, capped = build_resize(setting, request.extend), setting.outputs.capped
+    rng, rows = np.random.default_rng(case.study.validation.seed), list[tuple]()
+    for number in range(count):
+        request.progress(f"checking for ties: {number + 1} of {count}")
+        shrunk = {
+            name: values * (1 - _PERTURBATION * rng.random(len(values)))
+            for name, values in vars(capped).items()
+            if name in ("low", "high", "limits")
+        }
+        turn = replace(request, clock=request.clock.share(1 / (count - number)))
+        outcome = _optimise(setting, model, replace(capped, **shrunk), turn)
+        opened = None if outcome.x is None else read_switches(setting, model, outcome.x)[0].open
+        same = None if opened is None else opened == solution.plan.open
+        listed = None if opened is None else " ".join(opened)
+        rows.append((number + 1, outcome.status, outcome.objective, outcome.gap, listed, same))
+    ties = tables.as_table("check status objective gap open same_topology", rows)
+    return replace(solution, tables={**solution.tables, "ties": ties})
+
+
+def resume(case: Case, plan: Plan) -> Solution:
+    """A saved plan under this study's forecasts, with its dispatch rule and its hard days."""
+    assert plan.schedule
+    setting, schedule = prepare(case).with_margins(_margins_of(plan)), plan.schedule
+    counts = {len(series) for series in (*schedule.cap_kw.values(), *schedule.window_kw.values())}
+    if counts - {setting.periods} or abs(schedule.step_h - setting.forecast.step_h) > 1e-9:
+        text = f"the study has {setting.periods} periods of {setting.forecast.step_h:g} h, and the"
+        own = f"plan {max(counts, default=setting.periods)} of {schedule.step_h:g} h."
+        raise fault(case.study, "resize.periods", f"{text} {own} Use the plan's.")
+    plan, recourse = operated(setting, plan)
+    worst = hard_days(setting, plan, [])
+    return Solution("feasible", plan, recourse=recourse, worst=worst, notes=setting.notes)
+
+
+def _optimise(
+    setting: Setting, model: ResizeModel, capped: CappedSet, request: Request
+) -> CappedOutcome:
+    solver = setting.case.study.solver
+    options = Options(
+        gap=solver.gap,
+        time_left=request.clock.left,
+        progress=request.progress,
+        starts=[model.start(tree) for tree in request.memory["trees"]],
+        quick=request.quick,
+    )
+    return solve_mapping_ccg(model.matrices, capped, model.periods, options, METHODS[solver.method])
+
+
+def _check_method(setting: Setting) -> None:
+    study, outputs = setting.case.study, setting.outputs
+    if study.solver.method == "kkt" and outputs.capped.clips and (outputs.cap_range[0] < 0).any():
+        text = "kkt needs a convex set, and a cap that clips under the forecast leaves none."
+        fix = 'Set resize.min_cap = 1, or resize.outputs = "bounded".'
+        raise fault(study, "solver.method", f"{text} {fix}")
+
+
+def _margins_of(plan: Plan) -> Margins:
+    assert plan.schedule
+    return Margins({Check(*check): size for *check, size in plan.schedule.margins})
+
+
+def _metrics(setting: Setting, model: ResizeModel, cost: float, caps: np.ndarray) -> dict:
+    outputs, actions = setting.outputs, round(pyo.value(model.topology.actions))
+    cap_cost = float(pyo.value(model.cap_cost))
+    cut_kw = float(outputs.size_kw @ (outputs.capped.high - caps))
+    return {
+        "worst_cost": cost,
+        "worst_running_cost": cost - cap_cost - setting.case.study.resize.action_cost * actions,
+        "cap_cost": cap_cost,
+        "capped_kwh": cut_kw * setting.forecast.step_h,
+        "switch_actions": actions,
+        "periods": setting.periods,
+    }
+
+
+def _cautions(setting: Setting, caps: np.ndarray) -> Iterator[Note]:
+    capped = setting.outputs.capped
+    if not capped.clips and (len(capped.levels) or (caps < -1e-6).any()):
+        text = "The bounded set lacks some days that clipping allows, so the proof and worst_cost"
+        yield Note("relaxed", f"{text} do not cover them. Validation draws them too")
+    if setting.view and setting.case.study.resize.false_loss == "allow":
+        yield Note("relaxed", "The cone may burn surplus as false loss: rely on validation alone")
+
+
+def _explain(setting: Setting, model: ResizeModel, outcome: CappedOutcome, request: Request) -> str:
+    lowest = setting.outputs.cap_range[0]
+    days = [np.minimum(vertex, lowest) for vertex in outcome.scenarios]
+    text = explain_infeasible(
+        setting.case, model.matrices, replace(outcome, scenarios=days), request
+    )
+    if outcome.status != "infeasible":
+        return text
+    helps = ["lower resize.error"] + ["lower resize.min_cap"] * (
+        setting.case.study.resize.min_cap > 0
+    )
+    helps += ['set resize.outputs = "clipped"'] * (not setting.outputs.capped.clips)
+    return f"{text}\nWhere the renewables are the cause: {'; '.join(helps)}."

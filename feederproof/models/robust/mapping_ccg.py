@@ -1,0 +1,250 @@
+"""Column-and-constraint generation for a set that depends on the first stage, after Zhang et al.
+
+The master holds each worst case as a map from the caps to a point of their set, and gives the
+bound. A plan is proved at every vertex of the set where those are few, and else period by period.
+"""
+
+import math
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from feederproof.models.robust.cap_search import CapSearch
+from feederproof.models.robust.capped_set import CappedSet
+from feederproof.models.robust.mappings import Mapping, add_clip_mapping, add_kkt_mapping
+from feederproof.models.robust.master import Master, first_stage_program
+from feederproof.models.robust.matrices import Matrices
+from feederproof.models.robust.outcome import Options, Outcome, describe, relative_gap
+from feederproof.models.robust.recourse import Response
+from feederproof.models.robust.windows import Windowed
+
+_FEW_VALUES = 6  # up to which the whole set's vertices are listed
+_FEW_FOR_KKT = 12  # beyond which the binaries of the KKT conditions stall the master
+_CLIMB_STEPS = 6
+
+
+@dataclass(frozen=True)
+class Worst:
+    """A vertex of the set, before the caps clip it, and the recourse there."""
+
+    vertex: np.ndarray
+    response: Response
+
+
+@dataclass
+class CappedOutcome(Outcome):
+    """`x` ends with the windows of `policy`, the recourse that was proved. `worst` is the dearest
+    day that was found for it. The set's vertices that shaped the plan are its `scenarios`."""
+
+    policy: Windowed | None = None
+    worst: Worst | None = None
+
+
+def solve_mapping_ccg(
+    problem: Matrices,
+    capped: CappedSet,
+    periods: tuple[np.ndarray, np.ndarray],
+    options: Options,
+    mapping: Mapping | None = None,
+) -> CappedOutcome:
+    """The best robust solution within the gap or the time.
+
+    `periods` gives the period of each y and of each u. The best of the `starts` is the first plan.
+    """
+    return _Search(problem, capped, periods, options, mapping).run()
+
+
+def climb(
+    policy: Windowed,
+    capped: CappedSet,
+    x: np.ndarray,
+    directions: Iterable[np.ndarray],
+    time_left: Callable[[], float] = lambda: math.inf,
+) -> list[Worst]:
+    """From each direction, alternate between the recourse and the worst vertex for its duals."""
+    caps, found = x[capped.cap], []
+    for direction in directions:
+        best = None
+        for _ in range(_CLIMB_STEPS):
+            vertex = capped.worst(direction, caps)
+            if vertex is None or (best and (np.allclose(vertex, best.vertex) or time_left() <= 0)):
+                break
+            response = policy.solve(x, np.minimum(vertex, caps))
+            if best and response.value <= best.response.value:
+                break
+            best, direction = Worst(vertex, response), response.by_u
+        found += [best] if best else []
+    return found
+
+
+class _Search:
+    def __init__(
+        self,
+        problem: Matrices,
+        capped: CappedSet,
+        periods: tuple[np.ndarray, np.ndarray],
+        options: Options,
+        mapping: Mapping | None,
+    ) -> None:
+        self.problem, self.capped, self.options = problem, capped, options
+        self.time_left, self.outcome = options.time_left, CappedOutcome()
+        self.windowed = Windowed(problem, *periods)
+        single = len(self.windowed.periods) == 1
+        self.whole = self.windowed if single else Windowed(problem, 0 * periods[0], 0 * periods[1])
+        self.listed = single or len(capped) <= _FEW_VALUES
+        self.mapping = mapping or _best_mapping(problem, capped)
+        self.master = Master(problem)
+        capped.keep_occupied(self.master.program)
+        self._tried: set[bytes] = set()
+        self._mapped: set[bytes] = set()
+
+    def run(self) -> CappedOutcome:
+        outcome, options = self.outcome, self.options
+        self._search_caps(x for x in map(self._completed, options.starts) if x is not None)
+        if options.quick and outcome.x is not None:
+            outcome.status = "feasible"
+            return outcome
+        self._seed()
+        going = True
+        while going and outcome.gap > options.gap and self.time_left() > 0:
+            going = self._iterate()
+            outcome.log(options.progress)
+        if outcome.x is not None:
+            outcome.status = "optimal" if outcome.gap <= options.gap else "feasible"
+        return outcome
+
+    def _completed(self, start: np.ndarray) -> np.ndarray | None:
+        """A first stage with these values, where they are not NaN."""
+        program, held = first_stage_program(self.problem), np.flatnonzero(~np.isnan(start))
+        program.set_bounds(held, start[held], start[held])
+        return np.round(program.values) if program.solve() == "optimal" else None
+
+    def _seed(self) -> None:
+        """Give the master a first scenario, and take a bound from its LP relaxation.
+
+        That also finds most of the lazy rows that the MILP will need.
+        """
+        problem, capped, outcome = self.problem, self.capped, self.outcome
+        direction = -abs(outcome.worst.response.by_u if outcome.worst else problem.size)
+        vertex = capped.worst(direction, problem.x_upper[capped.cap])
+        assert vertex is not None
+        self._map(direction, vertex)
+        if not _may_clip(problem, capped):
+            return
+        self.options.progress("bounding the cost")
+        relaxed = Master(replace(problem, integer=np.zeros_like(problem.integer)))
+        add_clip_mapping(relaxed, capped, direction, vertex)
+        while outcome.gap > self.options.gap and relaxed.solve(self.time_left(), 0) == "optimal":
+            outcome.bound = max(outcome.bound, relaxed.program.bound)
+            if not relaxed.activate_violated():
+                break
+        self.master.activate(np.flatnonzero(relaxed.active))
+        outcome.log(self.options.progress)
+
+    def _iterate(self) -> bool:
+        """Solve the master, and examine its plan. Return whether another round could help."""
+        outcome, master, gap = self.outcome, self.master, self.options.gap
+        master.program.set(objective_bound=outcome.objective)
+        state = master.solve(self.time_left(), gap / 2, None, self._stopper())
+        if state == "infeasible":  # nothing beats the plan in hand, if there is one
+            outcome.status, outcome.bound = "infeasible", outcome.objective
+            return False
+        outcome.bound = max(outcome.bound, master.program.bound)
+        if not master.has_solution or outcome.gap <= gap or self.time_left() <= 0:
+            return False
+        x = master.x
+        grown = master.activate_violated() > 0
+        for worst in self._worst_cases(x):
+            excess = worst.response.value - x[-1]
+            if not worst.response.feasible or excess > gap / 8 * abs(x[-1]):
+                grown |= self._map(worst.response.by_u, worst.vertex)
+        if outcome.gap > gap:
+            self._search_caps([x])
+        return grown or state != "optimal"
+
+    def _stopper(self) -> Callable[[float, float], bool]:
+        """End a master solve once it proves the gap, or has a better plan and has had its time."""
+        outcome, options, began = self.outcome, self.options, time.monotonic()
+        patience, reported = 5.0 * 2 ** len(outcome.history), [began]
+
+        def stop(bound: float, value: float) -> bool:
+            if (now := time.monotonic()) > reported[0] + 2:
+                reported[0], known = now, max(bound, outcome.bound)
+                options.progress(describe(len(outcome.history) + 1, known, outcome.objective))
+            better = math.isfinite(value) and relative_gap(outcome.objective, value) > options.gap
+            proved = relative_gap(outcome.objective, bound) <= options.gap
+            return proved or (better and now > began + patience) or self.time_left() <= 0
+
+        return stop
+
+    def _map(self, direction: np.ndarray, vertex: np.ndarray) -> bool:
+        unit = direction / max(abs(direction).max(initial=0), 1e-12)
+        key = (np.append(unit, vertex).round(7) + 0.0).tobytes()
+        if key in self._mapped:
+            return False
+        self._mapped.add(key)
+        self.outcome.scenarios.append(vertex)
+        self.mapping(self.master, self.capped, direction, vertex)
+        return True
+
+    def _worst_cases(self, x: np.ndarray) -> list[Worst]:
+        """The relaxed subproblem. If it is solved exactly and needs no slack, x is proved."""
+        capped, size, caps = self.capped, self.problem.size, x[self.capped.cap]
+        if not self.listed:
+            return climb(self.whole, capped, x, [-size, size], self.time_left)
+        found = [Worst(v, self.whole.solve(x, np.minimum(v, caps))) for v in capped.vertices(caps)]
+        if failing := [each for each in found if not each.response.feasible]:
+            return [max(failing, key=lambda each: each.response.value - each.response.cost)]
+        worst = max(found, key=lambda each: each.response.cost)
+        x = np.append(x[:-1], worst.response.cost)
+        objective = float(self.problem.cost @ x + self.problem.offset)
+        proof = f"each of the set's {len(found)} vertices has a feasible dispatch"
+        self._accept(x, objective, self.whole, proof, worst)
+        return [worst]
+
+    def _search_caps(self, starts: Iterable[np.ndarray]) -> None:
+        """Estimate the cost of each structure, and prove the cheapest that can be."""
+        problem, options, searches = self.problem, self.options, list[tuple[float, CapSearch]]()
+        reserve = 0.75 * self.time_left()  # for the proof and the bound
+        for start in starts:
+            key = (start[problem.structure] + 0.0).tobytes()
+            if key not in self._tried and not (searches and self.time_left() < reserve < math.inf):
+                self._tried.add(key)
+                options.progress(f"choosing caps for topology {len(self._tried)}")
+                search = CapSearch(
+                    problem, self.capped, self.windowed, start, options.gap, self.time_left
+                )
+                if (cost := search.estimate()) < self.outcome.objective:
+                    searches.append((cost, search))
+        for _, search in sorted(searches, key=lambda pair: pair[0]):
+            options.progress("checking every vertex of every period")
+            if found := search.prove():
+                proof = (
+                    f"each of the {found.vertices:,} vertices of the periods' sets has a feasible "
+                    "dispatch that needs no foresight"
+                )
+                (worst,) = climb(self.windowed, self.capped, found.x, [-problem.size])
+                self._accept(found.x, found.objective, self.windowed, proof, worst)
+                return
+
+    def _accept(
+        self, x: np.ndarray, objective: float, policy: Windowed, proof: str, worst: Worst
+    ) -> None:
+        outcome = self.outcome
+        if objective < outcome.objective:
+            outcome.x, outcome.objective, outcome.proof = x, objective, proof
+            outcome.policy, outcome.worst = policy, worst
+
+
+def _may_clip(problem: Matrices, capped: CappedSet) -> bool:
+    """Whether clipping a vertex by the caps always gives a point of the set."""
+    return capped.clips or (not len(capped.levels) and all(problem.x_lower[capped.cap] >= 0))
+
+
+def _best_mapping(problem: Matrices, capped: CappedSet) -> Mapping:
+    kkt_is_exact = not capped.clips or all(problem.x_lower[capped.cap] >= 0)
+    if kkt_is_exact and (len(capped) <= _FEW_FOR_KKT or not _may_clip(problem, capped)):
+        return add_kkt_mapping
+    return add_clip_mapping
