@@ -5,11 +5,15 @@ from collections.abc import Collection
 import numpy as np
 
 from feederproof.models.harden.assets import Assets
-from feederproof.models.harden.island import Aim, Island
-from feederproof.models.harden.outlook import Outlook
-from feederproof.models.harden.supply import LOAD, Supply, build_supply
+from feederproof.models.harden.island import Aim, Island, energy_limit
+from feederproof.models.harden.outlook import Outlook, stored_kwh
+from feederproof.models.harden.supply import CONSTANT, LOAD, Supply, build_supply
 from feederproof.models.harden.tree import Leader, Tree
 from feederproof.study.case import Case
+from feederproof.study.scenarios import Scenarios
+
+_PRECISION = 1e-7  # of the total demand, to which the linear programs are trusted
+_HELD_BACK = 0.9  # a share below which something else must be the limit
 
 
 class Damage:
@@ -20,8 +24,15 @@ class Damage:
         self.tree = Tree(case.network, assets.names)
         kw = np.array([max(load.kw, 0) for load in case.network.loads])
         hours = outlook.probability @ outlook.scenarios.load.sum(axis=1) * outlook.step_h
-        self.demand = np.bincount(self.tree.load_node, hours * kw * case.priority, len(self.tree))
+        self._load_kwh, nodes = hours * kw, len(self.tree)
+        self.demand = np.bincount(self.tree.load_node, self._load_kwh * case.priority, nodes)
         self.total = float(self.demand.sum())
+        self.precision = _PRECISION * self.total
+        kva = [der.kva * der.dispatchable for der in case.network.ders]
+        self.dispatchable_kva = np.bincount(self.tree.der_nodes, kva, nodes)
+        energy = _available_kwh(case, outlook)
+        self._der_kwh, self._firm_kwh = outlook.probability @ energy, energy.min(axis=0)
+        self._firm_kwh *= np.array(kva) > 0
         self._supplies: dict[Leader, Supply] = {}
         self._served: dict[bytes, float | None] = {}
         self._ample: list[tuple[np.ndarray, np.ndarray]] = []
@@ -43,6 +54,16 @@ class Damage:
         """The least load that must be shed."""
         served = sum(self.served(island) or 0.0 for island in self.tree.islands(failed))
         return max(self.total - served, 0.0)
+
+    def knows(self, island: np.ndarray) -> bool:
+        """Whether the island has been solved."""
+        return np.packbits(island).tobytes() in self._served
+
+    def steady_effect(self, leader: Leader) -> np.ndarray:
+        """By node, the most that its shunts and fixed outputs move any of a leader's rows."""
+        supply = self.supply(leader)
+        effect = abs(supply.matrix[:, supply.kind == CONSTANT]).max(axis=0)
+        return np.bincount(supply.node[supply.kind == CONSTANT], effect, len(self.tree))
 
     def served(self, island: np.ndarray) -> float | None:
         """The most that an island can serve; None if it has no leader or no operating point."""
@@ -74,7 +95,7 @@ class Damage:
         if not leader.reach[nodes].all():
             return np.zeros(len(nodes))
         # Where power is short, it goes to the loads that are hardest to cut off.
-        depth = self.supply(leader).depth * ~sure
+        depth = leader.depth * ~sure
         favour = np.where(focus, 1.0, 1e-2) * (1 - 1e-2 * depth / (1 + depth.max()))
         by_node = self._by_node(leader, nodes, sure, favour)
         if by_node is None:
@@ -88,12 +109,52 @@ class Damage:
     ) -> np.ndarray | None:
         if not self.demand[nodes].any():
             return np.zeros(len(nodes))
-        supply, scenarios = self.supply(leader), self.outlook.scenarios
-        island = Island(supply, self.tree, nodes, sure)
+        supply = self.supply(leader)
+        island = Island(supply, self.tree, nodes, sure, self._firm_kwh)
         node, worth = supply.node[island.loads], self.worth(supply, island.loads)
-        scaled = worth * np.broadcast_to(favour, len(nodes))[node] * 1e3 / worth.max()
-        values = island.dispatch(scenarios, self.outlook.step_h, Aim(scaled))
+        scaled = worth * np.broadcast_to(favour, len(nodes))[node] * 1e2 / worth.max()
+        hours = self._coarse(island, sure, scaled) if (nodes != sure).any() else None
+        if hours is None:
+            scenarios = self.outlook.scenarios
+            values = island.dispatch(scenarios, self.outlook.step_h, Aim(scaled))
+            if values is None:
+                return None
+            hours = values[island.kind == LOAD].reshape(len(node), len(scenarios), -1).sum(axis=2)
+        return np.bincount(node, (hours * worth.T).sum(axis=1), len(nodes))
+
+    def _coarse(self, island: Island, sure: np.ndarray, worth: np.ndarray) -> np.ndarray | None:
+        """One dispatch for all periods and scenarios, within the least load and energy of any.
+
+        It costs far less, and loses little where neither load nor energy is what holds it back.
+        """
+        scenarios, supply = self.outlook.scenarios, island.supply
+        count, periods, _ = scenarios.load.shape
+        if count * periods < 4 or not supply.leader.former:
+            return None
+        least = scenarios.load.min(axis=(0, 1), keepdims=True)
+        floor = Scenarios(least, stored_kwh=stored_kwh(scenarios).min(axis=0, keepdims=True))
+        hours = periods * self.outlook.step_h
+        values = island.dispatch(floor, hours, Aim(worth.sum(axis=0, keepdims=True)))
         if values is None:
             return None
-        hours = values[island.kind == LOAD].reshape(len(node), len(scenarios), -1).sum(axis=2)
-        return np.bincount(node, (hours * worth.T).sum(axis=1), len(nodes))
+        served, wanted = values[island.kind == LOAD, 0], least[0, 0, supply.index[island.loads]]
+        kwh, value = supply.unit[island.loads].real * hours, worth.sum(axis=0)
+        spare = served @ kwh < _HELD_BACK * (self._firm_kwh @ sure[self.tree.der_nodes])
+        unserved = served @ value < _HELD_BACK * (wanted @ value)
+        doubtful = (wanted * sure[supply.node[island.loads]]) @ value < _HELD_BACK * (
+            served @ value
+        )
+        return served[:, None] * periods if spare and unserved and doubtful else None
+
+
+def _available_kwh(case: Case, outlook: Outlook) -> np.ndarray:
+    """What each DER can give over all periods, by scenario."""
+    stored, hours = stored_kwh(outlook.scenarios), outlook.scenarios.load.shape[1] * outlook.step_h
+    energy = np.zeros_like(stored)
+    for k, der in enumerate(case.network.ders):
+        energy[:, k] = max(der.max_kw if der.dispatchable else der.kw, 0) * hours
+        if np.isfinite(der.capacity_kwh):
+            energy[:, k] = np.minimum(
+                energy[:, k], energy_limit(der, stored[:, k], 1) * der.rated_kw
+            )
+    return energy

@@ -13,7 +13,6 @@ from feederproof.network import Der
 from feederproof.study.scenarios import Scenarios
 
 _TOLERANCE = 2e-7  # by which a row may be exceeded; twice the solver's own
-_ROWS = 3  # added at a time to each side of each point
 _VOLTAGE_ROOM = 0.04  # in squared pu; settings seek no more than this on both sides
 _ROOM_WORTH, _MOVE_COST = 1e-2, 1e-4  # for each squared pu, as shares of the island's load
 
@@ -44,11 +43,17 @@ class Island:
     """The columns and rows of a supply that lie on some nodes.
 
     If only the nodes `sure` are certain to stay joined, each row takes every other node at its
-    worst, present or cut off. A dispatch then holds whichever of them the storm leaves.
+    worst, present or cut off. A dispatch then holds whichever of them the storm leaves. The DERs
+    share each load that may be cut off in proportion to their `firm_kwh`.
     """
 
     def __init__(
-        self, supply: Supply, tree: Tree, nodes: np.ndarray, sure: np.ndarray | None = None
+        self,
+        supply: Supply,
+        tree: Tree,
+        nodes: np.ndarray,
+        sure: np.ndarray | None = None,
+        firm_kwh: np.ndarray | None = None,
     ) -> None:
         sure = nodes if sure is None else sure
         self.supply, self.rows = supply, np.flatnonzero(nodes[supply.row_node])
@@ -60,27 +65,45 @@ class Island:
         self.sides = matrix, matrix
         node = supply.node[self.columns]
         if not sure[node].all():
+            if firm_kwh is not None and supply.leader.former:
+                matrix[:, self.kind == LOAD] += matrix[:, self.kind == OUTPUT] @ self._following(
+                    tree, sure, firm_kwh
+                )
             # A node on the way from the leader is present wherever the row itself applies.
             present = (
                 tree.between(supply.leader.node, node, supply.row_node[self.rows]) | sure[node]
             )
             self.sides = matrix * (present | (matrix < 0)), matrix * (present | (matrix > 0))
         self.volts = np.array([supply.gauges[row].kind == "volts" for row in self.rows], dtype=bool)
-        self.followers = np.flatnonzero(
-            [
-                nodes[tree.der_node[d.name]] and d is not supply.leader.former
-                for d in tree.network.ders
-            ]
+        follows = np.array(
+            [der is not supply.leader.former for der in tree.network.ders], dtype=bool
         )
+        self.followers = np.flatnonzero(follows & nodes[tree.der_nodes])
         self.stores = [
             (int(np.searchsorted(self.rows, row)), k, der)
             for row, k, der in supply.stores
             if nodes[supply.row_node[row]]
         ]
 
+    def _following(self, tree: Tree, sure: np.ndarray, firm_kwh: np.ndarray) -> np.ndarray:
+        """By output and load, how far the output moves with a load that may be cut off."""
+        supply, firm = self.supply, firm_kwh * sure[tree.der_nodes]
+        share = firm[supply.index[self.outputs]] / max(firm.sum(), 1e-9)
+        kva = supply.unit[self.loads] * ~sure[supply.node[self.loads]]
+        return np.maximum((kva / supply.unit[self.outputs, None]).real, 0) * share[:, None]
+
     def dispatch(self, scenarios: Scenarios, step_h: float, aim: Aim) -> np.ndarray | None:
         """The value of each column at each point (scenario, then period); None if there is none."""
         return _Dispatch(self, scenarios, step_h, aim).solve()
+
+
+def _is_feasible(program: Program) -> bool:
+    """Solve. The dual simplex can end undecided on near-parallel voltage rows; others then try."""
+    for options in ({}, {"simplex_strategy": 4}, {"solver": "ipm"}):
+        program.set(**options)
+        if (state := program.solve()) != "stopped":
+            return state == "optimal"
+    raise ArithmeticError("HiGHS could not solve the dispatch of an island")
 
 
 class _Dispatch:
@@ -112,11 +135,8 @@ class _Dispatch:
         program, active, shared = self._program(), np.zeros(excess.shape, bool), self.shared.sum()
         self._add_rows(program, self._most_violated(excess, active))
         while True:
-            state = program.solve()
-            if state == "infeasible":
+            if not _is_feasible(program):
                 return None
-            if state != "optimal":
-                raise ArithmeticError("HiGHS could not solve the dispatch of an island")
             found = np.maximum(program.values, 0)
             self.values[self.shared], self.room = found[:shared, None], found[shared]
             self.values[self.own] = found[shared + 1 :].reshape(self.values.shape[1], -1).T
@@ -137,19 +157,26 @@ class _Dispatch:
         return excess + self.room * self.centred[:, None]
 
     def _most_violated(self, excess: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The worst row on each side of each point, taken at all points: they have much alike."""
         excess[active] = 0
-        count = min(_ROWS, excess.shape[1])
-        level = np.partition(excess, -count, axis=1)[:, -count, None, :]
-        new = (excess > _TOLERANCE) & (excess >= level)
+        side, point = np.nonzero(excess.max(axis=1) > _TOLERANCE)
+        new = np.zeros_like(active)
+        new[side, excess.argmax(axis=1)[side, point]] = True
         active |= new
         return np.nonzero(new)
+
+    def _costs(self) -> np.ndarray:
+        island, cost = self.island, np.zeros_like(self.values)
+        cost[island.kind == LOAD] = -np.repeat(self.aim.worth, self.periods, axis=0).T
+        cost[island.kind == OUTPUT] = self.aim.effort * abs(
+            island.supply.unit[island.outputs, None]
+        )
+        return cost
 
     def _program(self) -> Program:
         """Its columns are the settings, the room on the voltages, and each point's own."""
         island, aim, kind = self.island, self.aim, self.island.kind
-        most, cost = np.where(kind[:, None] == LOAD, self.values, 1.0), 0 * self.values
-        cost[kind == LOAD] = -np.repeat(aim.worth, self.periods, axis=0).T
-        cost[kind == OUTPUT] = aim.effort * abs(island.supply.unit[island.outputs, None])
+        most, cost = np.where(kind[:, None] == LOAD, self.values, 1.0), self._costs()
         scale = (1 - float((cost * self.values).sum())) * aim.whole
 
         program = Program(presolve="off", mip_rel_gap=1e-6)

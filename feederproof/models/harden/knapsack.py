@@ -12,7 +12,6 @@ import numpy as np
 from feederproof.models.harden.tree import Tree
 
 Spend = tuple[int, int]
-ANY_TOP = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,31 +25,32 @@ class Step:
 
 
 class Knapsack:
-    """`weight` and `sure` are by node and family; a weight is infinite where a node may not be.
+    """`weight`, `held` and `tops` are by node and family.
 
-    A family's islands have the node `top`, which may be `ANY_TOP`. `group[v]` says which limit
-    the edge above v counts against, and is -1 if it cannot fail.
+    A weight is infinite where a node may not be. A held node is in the island if its parent is,
+    and `tops` marks the nodes at which an island may begin. `group[v]` says which limit the edge
+    above v counts against, and is -1 if it cannot fail.
     """
 
     def __init__(
         self,
         tree: Tree,
         weight: np.ndarray,
-        sure: np.ndarray,
-        top: np.ndarray,
+        held: np.ndarray,
+        tops: np.ndarray,
         group: np.ndarray,
         limits: Spend,
     ) -> None:
-        self._tree, self._top, self._group, self._limits = tree, top, group.tolist(), limits
-        self._sure = sure
-        self._families = [np.flatnonzero(finite) for finite in np.isfinite(weight)]
+        self._tree, self._tops, self._group, self._limits = tree, tops, group.tolist(), limits
+        self._held, self._present = held, np.isfinite(weight)
+        self._families = [np.flatnonzero(finite) for finite in self._present]
         self._tables: dict[int, np.ndarray] = {}
         self._alone: dict[int, np.ndarray] = {}
         self._steps: dict[int, list[Step]] = {}
         for v in reversed(range(len(tree))):
             families = self._families[v]
             self._join(v, weight[v, families][None, None, :], tree.children[v])
-            topped = self._tables[v][:, :, (top[families] == v) | (top[families] == ANY_TOP)]
+            topped = self._tables[v][:, :, tops[v, families]]
             self._alone[v] = topped.min(axis=2, keepdims=True, initial=np.inf)
         self._roots, total = [], np.zeros((1, 1, 1))
         for root in np.flatnonzero(tree.parent < 0).tolist():
@@ -63,8 +63,7 @@ class Knapsack:
         tops = [(step.child, part) for step, part, _ in _shares(self._roots, 0, spend)]
         for top, allowed in tops:
             families = self._families[top]
-            fits = (self._top[families] == top) | (self._top[families] == ANY_TOP)
-            worth = np.where(fits, _at(self._tables[top], allowed), np.inf)
+            worth = np.where(self._tops[top, families], _at(self._tables[top], allowed), np.inf)
             family, waiting = int(families[worth.argmin()]), [(top, allowed)]
             for v, budget in waiting:
                 place = int(np.searchsorted(self._families[v], family))
@@ -82,24 +81,17 @@ class Knapsack:
         families, steps = self._families[v], []
         for child in children:
             theirs, below = self._families[child], self._tables[child]
-            cut, goes_on = self._cut(child), self._top[theirs] != child
+            cut, goes_on = self._cut(child), self._present[v, theirs]
             shape = below.shape[:2] if cut is None else cut.shape[:2]
             kept = np.full((*shape, len(families)), np.inf)
-            # The family for any top may have the child and not v.
-            goes_on &= self._has(v, theirs)
             kept[:, :, np.searchsorted(families, theirs[goes_on])] = _grown(below, shape)[
                 :, :, goes_on
             ]
             if cut is not None:
-                cut = cut + np.where(self._sure[child, families], np.inf, 0.0)
+                cut = cut + np.where(self._held[child, families], np.inf, 0.0)
             steps.append(Step(child, table, kept, cut))
             table = _convolved(table, kept if cut is None else np.minimum(kept, cut), self._limits)
         self._tables[v], self._steps[v] = table, steps
-
-    def _has(self, v: int, families: np.ndarray) -> np.ndarray:
-        mask = np.zeros(len(self._top), dtype=bool)
-        mask[self._families[v]] = True
-        return mask[families]
 
     def _cut(self, child: int) -> np.ndarray | None:
         """The child's table as an island of its own, with the failure that makes it one."""

@@ -25,7 +25,7 @@ class Reduction:
     Besides those of a `BlockModel`, the inputs are `("shunts", node)`, 1 while the node is live,
     and `("voltage",)`, the former's `(pu**2 - 1) / 2`. With `separate`, the load `name` is its kW
     and `name:kvar` the rest. Regulators count their steps from the taps in `block`.
-    `node_of` gives the node on which each bus and branch depends, and `depth` its distance.
+    `node_of` gives the node on which each bus and branch depends.
     """
 
     block: Block
@@ -34,7 +34,6 @@ class Reduction:
     inputs: Mapping[tuple, int]
     closure: sparse.csr_array
     node_of: Mapping[str, int]
-    depth: np.ndarray
 
     def pick(self, keys: list[tuple]) -> sparse.csr_array:
         """The rows that read these inputs."""
@@ -52,14 +51,11 @@ class Reduction:
 
 def reduce_reach(case: Case, tree: Tree, leader: Leader, separate: bool) -> Reduction:
     """In a tree, to cut a part off is to zero its inputs, so one reduction serves every island."""
-    network, depth = case.network, np.zeros(len(tree), dtype=int)
-    for near, far, _ in tree.outward(leader.node, leader.reach):
-        depth[far] = depth[near] + 1
-    block = _block(case, tree, leader, separate)
+    network, block = case.network, _block(case, tree, leader, separate)
     node_of = {f"bus {bus}": tree.bus_node[bus] for bus in block.buses} | tree.der_node
     for branch in block.branches:
         ends = [tree.bus_node[terminal.bus] for terminal in branch.terminals]
-        node_of[branch.name] = max(ends, key=lambda v: depth[v])
+        node_of[branch.name] = max(ends, key=lambda v: leader.depth[v])
     held = leader.sources or (as_source(leader.former, network, 1.0),)  # type: ignore[arg-type]
     node_of |= {source.name: leader.node for source in held}
     sources = {source.name: source_model(source, network.buses) for source in held}
@@ -80,7 +76,7 @@ def reduce_reach(case: Case, tree: Tree, leader: Leader, separate: bool) -> Redu
     )
     inputs = {key: k for k, key in enumerate([*model.inputs, ("voltage",)])}
     closure = _closure(model, sources, inputs, forms=leader.former is not None)
-    return Reduction(block, model, sources, inputs, closure, node_of, depth)
+    return Reduction(block, model, sources, inputs, closure, node_of)
 
 
 def _block(case: Case, tree: Tree, leader: Leader, separate: bool) -> Block:

@@ -76,8 +76,8 @@ class _Limits:
             parts = self.reduction.pick([("kw", der.name), ("kvar", der.name)])
             output = sparse.csr_array([[BASE_KVA, 1j * BASE_KVA]]) @ parts
             yield self._circles("output", Readings([(der.name, "")], output), der.kva)
-            if math.isfinite(der.capacity_kwh):  # the row serves only to sum its energy
-                yield self._window("kw", der, output, -math.inf, math.inf)
+            yield self._window("kw", der, output, -math.inf, der.max_kw, follows=True)
+            yield self._window("kvar", der, output, der.min_kvar, der.max_kvar, follows=True)
 
     def _voltages(self, squared: Readings) -> Rows:
         limits, margins = self.case.study.limits, self.case.margins
@@ -104,10 +104,19 @@ class _Limits:
         gauges = [Gauge(kind, a, b, each) for (a, b), each in zip(names, turn[keep], strict=True)]
         return _without_repeats(gauges, facets[keep].toarray(), -limit, limit)
 
-    def _window(self, kind: str, der: Der, kva: sparse.csr_array, low: float, high: float) -> Rows:
+    def _window(
+        self,
+        kind: str,
+        der: Der,
+        kva: sparse.csr_array,
+        low: float,
+        high: float,
+        follows: bool = False,
+    ) -> Rows:
         """A DER's kW as a share of its rated kW, or its kvar as a share of its kVA."""
         turn = -1j / der.kva if kind == "kvar" else 1 / max(der.rated_kw, 1e-9)
         under, over = (self.case.margins[Check(f"{kind}_{s}", der.name)] for s in ("min", "max"))
+        under, over = (0.0, 0.0) if follows else (under, over)  # it gives just what it is asked
         row = (turn * (kva @ self.inputs).toarray()).real
         ends = np.array([[low * abs(turn) + under], [high * abs(turn) - over]])
         return Rows([Gauge(kind, der.name, "", turn)], row, *ends)

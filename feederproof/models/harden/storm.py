@@ -1,7 +1,8 @@
 """All that a hardening study learns as it is solved, kept for later budgets and figures."""
 
+import math
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ import numpy as np
 from feederproof.models.harden.assets import vulnerable_assets
 from feederproof.models.harden.attack import Attacker
 from feederproof.models.harden.damage import Damage
+from feederproof.models.harden.estimate import Estimate
 from feederproof.models.harden.model import build_harden, build_protection
 from feederproof.models.harden.outlook import build_outlook
-from feederproof.models.robust import Options
+from feederproof.models.robust import Matrices, Options, TwoStageProblem
 from feederproof.models.robust.covering import solve_covering
 from feederproof.models.robust.interdiction import Defence, Interdiction
 from feederproof.models.robust.parametric import Cut, solve_by_copies
@@ -23,6 +25,7 @@ METHODS: dict[str, Cut | None] = {
     "parametric": "parametric",
     "parametric-importance": "importance",
 }
+_REHEARSAL = 0.4  # of the time, at most
 
 
 class Storm:
@@ -33,26 +36,41 @@ class Storm:
         self.assets, self.outlook = vulnerable_assets(case), build_outlook(case)
         self.damage = Damage(case, self.assets, self.outlook)
         limits = settings.line_failures, settings.der_failures
-        oracle = partial(Attacker(self.damage).attack, limits)
+        self._scout = Attacker(Estimate(case, self.assets, self.outlook), limits)
+        self.attacker = Attacker(self.damage, limits, self._scout)
         self.game = Interdiction(
-            self.assets.cost, self.assets.group, limits, oracle, self.importance
+            self.assets.cost, self.assets.group, limits, self.attacker, self.importance
         )
+        self._rehearsal = replace(self.game, oracle=self._scout, known={})
 
     def defend(
         self, budget: float, options: Options, method: str = "auto", start: Defence | None = None
     ) -> Defence:
         """The best plan within a budget. `start` is a plan that the budget covers."""
-        cut = METHODS[method] if self.assets.names else None
-        if cut is None and not self._extend:
-            return solve_covering(self.game, budget, options, None, start)
-        problem = (
-            build_harden(self.damage, budget) if cut else build_protection(self.assets, budget)
+        if (cut := METHODS[method]) and self.assets.names:
+            problem = self._compiled(build_harden(self.damage, budget))
+            return solve_by_copies(problem, self.game, budget, options, cut)
+        rules = self._compiled(build_protection(self.assets, budget)) if self._extend else None
+        return solve_covering(
+            self.game, budget, options, rules, start, self._rehearse(budget, options, rules)
         )
+
+    def _compiled(self, problem: TwoStageProblem) -> Matrices:
         if self._extend:
             self._extend(problem.model)
-        if cut:
-            return solve_by_copies(problem.compile(), self.game, budget, options, cut)
-        return solve_covering(self.game, budget, options, problem.compile(), start)
+        return problem.compile()
+
+    def _rehearse(
+        self, budget: float, options: Options, rules: Matrices | None
+    ) -> tuple[int, ...] | None:
+        """Play the game on the estimate, so that the first plan to be proved is a good one."""
+        kept = options.time_left() * (1 - _REHEARSAL) if options.time_left() < math.inf else 0.0
+        hurried = Options(gap=options.gap, time_left=lambda: options.time_left() - kept)
+        guess = solve_covering(self._rehearsal, budget, hurried, rules)
+        for failed in guess.witnesses:
+            if hurried.time_left() > 0:
+                self.game.known[failed] = self.damage.shed(failed)
+        return guess.protected if guess.worst else None
 
     def importance(self, time_left: Callable[[], float]) -> np.ndarray:
         """The load shed when each asset fails alone; NaN for those that there was no time for."""

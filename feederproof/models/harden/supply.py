@@ -24,8 +24,8 @@ class Column(NamedTuple):
     """A move from the base point, of `unit` for each 1, up to `upper`.
 
     A CONSTANT is 1 while its node is live. A SETTING, which holds for all periods and scenarios,
-    is a tap, a capacitor or the former's voltage. A LOAD is the multiplier served, with the kW that
-    it stands for as its unit. An OUTPUT is a DER's kVA. `owner` names the element.
+    is a tap, a capacitor or the former's voltage. A LOAD is the multiplier served, whose
+    unit is the load's kVA. An OUTPUT is a DER's kVA. `owner` names the element.
     """
 
     kind: int
@@ -59,7 +59,6 @@ class Supply:
     stores: list[tuple[int, int, Der]]
     base_kva: np.ndarray
     taps: dict[str, float]
-    depth: np.ndarray
 
 
 def build_supply(
@@ -109,7 +108,6 @@ def build_supply(
             for branch in reduction.block.branches
             if isinstance(branch, Transformer) and branch.name in windings
         },
-        depth=reduction.depth,
     )
 
 
@@ -155,7 +153,14 @@ def _loads(reduction: Reduction, peak: dict[str, float]) -> Iterator[Column]:
     for load in reduction.block.loads:
         name = load.name if load.name in peak else load.name.removesuffix(":kvar")
         node = reduction.node_of[f"bus {load.terminal.bus}"]
-        yield Column(LOAD, node, name, max(load.kw, 0), peak[name], {("load", load.name): 1.0})
+        yield Column(
+            LOAD,
+            node,
+            name,
+            complex(max(load.kw, 0), load.kvar),
+            peak[name],
+            {("load", load.name): 1.0},
+        )
 
 
 def _outputs(reduction: Reduction) -> Iterator[Column]:

@@ -15,13 +15,15 @@ from feederproof.network.topology import Feeding, group_buses
 class Leader:
     """What can hold an island's voltage: the grid's sources at a node, or a grid former.
 
-    `reach` marks the nodes that it can feed without meeting a leader of higher rank.
+    `reach` marks the nodes that it can feed without meeting a leader of higher rank, and `depth`
+    counts the edges from it to each of them.
     """
 
     node: int
     sources: tuple[Source, ...]
     former: Der | None
     reach: np.ndarray
+    depth: np.ndarray
 
 
 class Tree:
@@ -64,6 +66,7 @@ class Tree:
         self.der_node = {
             der.name: node.get(der.name, self.bus_node[der.terminal.bus]) for der in network.ders
         }
+        self.der_nodes = np.array(list(self.der_node.values()), dtype=int)
         self.load_node = np.array([self.bus_node[load.terminal.bus] for load in network.loads])
         self.leaders = tuple(self._leaders(Feeding(closed, network.buses)))
 
@@ -79,6 +82,16 @@ class Tree:
     def above(self, v: int) -> np.ndarray:
         """Node v and the path from it to its root."""
         return (np.arange(len(self)) <= v) & (self.end > v)
+
+    def path(self, start: int, v: int) -> np.ndarray:
+        """The nodes from `start` to v."""
+        return self.between(start, np.arange(len(self)), np.array([v]))[0]
+
+    def beyond(self, start: int, v: int) -> np.ndarray:
+        """Node v and all that `start` reaches only through it."""
+        if not v < start < self.end[v]:
+            return self.below(v)
+        return ~self.below(max(child for child in self.children[v] if child <= start))
 
     def between(self, start: int, middles: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """For each of `ends` and each of `middles`, whether the path from `start` passes there."""
@@ -119,7 +132,7 @@ class Tree:
         free = np.ones(len(self), dtype=bool)
         for node, sources in grids.items():
             free[node] = False
-            yield Leader(node, tuple(sources), None, self.below(node))
+            yield Leader(node, tuple(sources), None, *self._spread(node, self.below(node)))
         formers = [der for der in network.ders if der.grid_forming and der.dispatchable]
         for der in sorted(formers, key=lambda d: (-d.phases, -d.kva, d.kind != "generator")):
             node, fed, allowed = self.der_node[der.name], feeding.reach([der.terminal]), free.copy()
@@ -127,7 +140,11 @@ class Tree:
                 if any((bus.name, phase) not in fed for phase in bus.phases):
                     allowed[self.bus_node[bus.name]] = False
             if allowed[node] and allowed[self.bus_node[der.terminal.bus]]:
-                reach = np.zeros(len(self), dtype=bool)
-                reach[[node, *(v for _, v, _ in self.outward(node, allowed) if allowed[v])]] = True
                 free[node] = False
-                yield Leader(node, (), der, reach)
+                yield Leader(node, (), der, *self._spread(node, allowed))
+
+    def _spread(self, start: int, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        depth = np.where(np.arange(len(self)) == start, 0, -1)
+        for near, far, _ in self.outward(start, allowed):
+            depth[far] = depth[near] + 1 if allowed[far] else -1
+        return depth >= 0, np.maximum(depth, 0)

@@ -26,9 +26,13 @@ def solve_covering(
     options: Options,
     rules: Matrices | None = None,
     start: Defence | None = None,
+    guess: Collection[int] | None = None,
 ) -> Defence:
-    """The best protection within the budget, and within the first stage of `rules` if given."""
-    return _Search(game, budget, options, rules).run(start)
+    """The best protection within the budget, and within the first stage of `rules` if given.
+
+    `start` is a plan that is proved already, and `guess` one to try first. Both must be allowed.
+    """
+    return _Search(game, budget, options, rules).run(start, guess)
 
 
 class _Search:
@@ -41,22 +45,28 @@ class _Search:
         self.attacks = np.zeros((0, self.count), dtype=bool)
         self.values = np.zeros(0)
         self.size = self.calls = 0
-        self.lowest = math.inf  # of the attacks that the proof rests on
+        self.used: set[int] = set()  # the attacks that the proof rests on
+        self.cut_short = False
         for failed, value in game.known.items():
             self._remember(failed, value)
 
-    def run(self, start: Defence | None) -> Defence:
+    def run(self, start: Defence | None, guess: Collection[int] | None) -> Defence:
         defence, nothing = self.defence, np.zeros(self.count, dtype=bool)
         if start and start.worst:
             defence.offer(start.protected, start.worst)
+        if guess is not None:
+            self._attack(list(guess))
         waiting = [self._branches(nothing, ~nothing)]
         while waiting and (self.options.time_left() > 0 or not self.calls):
             if (node := next(waiting[-1], None)) is None:
                 waiting.pop()
             else:
                 waiting.append(self._branches(*node))
-        finished = not waiting and self.lowest > -math.inf
-        defence.bound = self.lowest if finished else self._bound()
+        finished, used = not (waiting or self.cut_short), sorted(self.used)
+        defence.bound = (
+            float(self.values[used].min(initial=math.inf)) if finished else self._bound()
+        )
+        defence.witnesses = [tuple(np.flatnonzero(self.attacks[k]).tolist()) for k in used]
         self._economise()
         defence.log(self.options.progress)
         return defence.close(self.options.gap, finished)
@@ -82,11 +92,11 @@ class _Search:
             attacks, values = self.attacks[: self.size], self.values[: self.size]
         choices = attacks[alive] & free
         sizes = choices.sum(axis=1)
-        if (value := self._unaffordable(choices, sizes, values[alive], left)) is not None:
-            self.lowest = min(self.lowest, value)
+        if too_many := self._unaffordable(choices, sizes, left):
+            self.used.update(alive[too_many].tolist())
             return
         narrowest = int(np.lexsort((-values[alive], sizes))[0])
-        self.lowest = min(self.lowest, values[alive[narrowest]])
+        self.used.add(int(alive[narrowest]))
         assets = np.flatnonzero(choices[narrowest])
         # First the assets that most attacks need, for their cost.
         demand = (0.5**sizes) @ choices[:, assets] / (cost[assets] + _ROUNDING)
@@ -95,25 +105,25 @@ class _Search:
             free[asset], protected_too[asset] = False, True
             yield protected_too, free
 
-    def _unaffordable(
-        self, choices: np.ndarray, sizes: np.ndarray, values: np.ndarray, left: float
-    ) -> float | None:
-        """The least value of some attacks that share no asset and cannot all be stopped."""
-        order, lowest = np.argsort(sizes, kind="stable"), math.inf
+    def _unaffordable(self, choices: np.ndarray, sizes: np.ndarray, left: float) -> list[int]:
+        """Some attacks that share no asset and cannot all be stopped, if such are found."""
+        order, taken = np.argsort(sizes, kind="stable"), []
         while len(order):
+            taken.append(int(order[0]))
             assets = choices[order[0]]
             left -= self.game.cost[assets].min(initial=math.inf)
-            lowest = min(lowest, values[order[0]])
             if left < 0:
-                return lowest
+                return taken
             order = order[~choices[order][:, assets].any(axis=1)]
-        return None
+        return []
 
     def _examine(self, protected: np.ndarray, free: np.ndarray) -> bool:
         """Attack a plan that stops every known attack. False if there is nothing to go on with."""
         plan = self._completed(protected, free)
-        if plan is None:
-            return False
+        return plan is not None and self._attack(plan)
+
+    def _attack(self, plan: list[int]) -> bool:
+        """Learn an attack that rules this plan out, unless time runs out first."""
         defence, options = self.defence, self.options
         found = self.game.attack(plan, self._enough, options.time_left)
         self.calls += 1
@@ -123,8 +133,7 @@ class _Search:
         elif not self.calls % 50:
             text = describe(len(defence.history), defence.bound, defence.objective)
             options.progress(f"{text}, {self.size:,} contingencies")
-        if found.value < self._enough:  # the oracle was cut short
-            self.lowest = -math.inf
+        self.cut_short |= found.value < self._enough
         return found.value >= self._enough
 
     def _completed(self, protected: np.ndarray, free: np.ndarray) -> list[int] | None:

@@ -60,10 +60,14 @@ class Interdiction:
 
 @dataclass
 class Defence(Outcome):
-    """An outcome whose objective is `worst.bound`, which holds for the assets `protected`."""
+    """An outcome whose objective is `worst.bound`, which holds for the assets `protected`.
+
+    `witnesses` are the attacks that the bound rests on, where a method can name them.
+    """
 
     protected: tuple[int, ...] = ()
     worst: Attack | None = None
+    witnesses: list[tuple[int, ...]] = field(default_factory=list)
 
     def offer(self, protected: Collection[int], worst: Attack) -> bool:
         """Keep a plan if it is the best so far."""

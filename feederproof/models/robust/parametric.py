@@ -19,17 +19,6 @@ from feederproof.models.robust.outcome import Options
 from feederproof.models.robust.program import Program
 
 Cut = Literal["basic", "parametric", "importance"]
-# The master has few binaries and large linear programs, so plain branching does best.
-_SEARCH = {
-    "mip_heuristic_effort": 0.0,
-    "mip_heuristic_run_feasibility_jump": False,
-    "mip_heuristic_run_rens": False,
-    "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_root_reduced_cost": False,
-    "mip_allow_restart": False,
-    "mip_pscost_minreliable": 0,
-    "mip_detect_symmetry": False,
-}
 _DIGITS = 6  # to which two prices must agree to be tied, as shares of the highest
 
 
@@ -38,7 +27,6 @@ def solve_by_copies(
 ) -> Defence:
     """The best protection. The problem's uncertain values are the assets' failures."""
     master, pricer, defence = Master(problem), _Pricer(problem), Defence(bound=0.0)
-    master.program.set(**_SEARCH)
     count, seen, exhausted = len(game.cost), set[tuple[int, ...]](), False
     importance = (
         np.nan_to_num(game.importance(options.time_left))
