@@ -7,25 +7,32 @@ on these is the perspective of the usual one, so a switch that is half closed lo
 import numpy as np
 from scipy import sparse
 
-from feederproof.models.reconfigure.balanced.arcs import Arcs
+from feederproof.models.reconfigure.balanced.arcs import Arcs, Bounds
 from feederproof.models.reconfigure.balanced.radial import Radial
 from feederproof.models.robust.program import Program
 
-_FACETS = 16  # around a substation's capacity; more come where a tree exceeds it
+_FACETS = 16  # around a substation's capacity; more lie near the feeder's power factor
+# HiGHS's presolve has called feasible models infeasible over numbers smaller than these.
+_IDEAL = 1e-6  # an impedance that counts as none
+_LEAST_BOUND = 0.03
+_GRAIN = 1e-5
 
 
 class ConeFlow:
     """Powers are in units of the whole load. `loss` is a row over `columns`, in MW."""
 
-    def __init__(self, program: Program, arcs: Arcs, on: np.ndarray, point: np.ndarray) -> None:
+    def __init__(
+        self, program: Program, arcs: Arcs, on: np.ndarray, point: np.ndarray, bounds: Bounds
+    ) -> None:
         self.program, self.arcs, self.point, mesh = program, arcs, point, arcs.mesh
         demand, count = mesh.demand(point)[:, 0], len(arcs)
         self.unit = unit = abs(demand).sum() or 1.0
-        self._own, self._least = (bound / unit for bound in arcs.least_taken(demand))
-        self._low = np.append(mesh.vmin**2, 1.0)
-        top = arcs.most_squared(self._least * unit)
-        self._high = np.append(np.maximum(np.minimum(mesh.vmax**2, top), mesh.vmin**2), 1.0)
-        self._current = arcs.most_current(demand) / unit
+        self._own, self._least = (
+            _floored(b / unit) for b in (arcs.own_demand(demand), bounds.least)
+        )
+        self._low, self._high = np.append(mesh.vmin**2, 1.0), bounds.high + _GRAIN
+        self._high[-1] = 1.0
+        self._current = np.maximum(bounds.current / unit, _LEAST_BOUND)
         self._most = self._current * np.sqrt(arcs.pre * self._high[arcs.tail])
         lower = [*np.minimum(self._least, 0).T, np.zeros(3 * count), self._low]
         upper = [self._most, self._most, self._current**2, np.full(2 * count, np.inf), self._high]
@@ -35,7 +42,7 @@ class ConeFlow:
         self._on, self._p, self._q, self._l, self._sent, self._got = (
             pick[k * count : (k + 1) * count] for k in range(6)
         )
-        self._v, self._z = pick[6 * count :], arcs.z * unit
+        self._v, self._z = pick[6 * count :], arcs.z * unit * (abs(arcs.z * unit) > _IDEAL)
         self._tangents: list[list[complex]] = [[] for _ in range(count)]
         self._add_balance(demand / unit)
         self._add_voltages()
@@ -62,7 +69,7 @@ class ConeFlow:
         """Add tangents at the feeder's mean power factor, from the least flow upward."""
         total = self.arcs.mesh.demand(self.point).sum()
         shares = np.array([0, 0.02, 0.05, 0.1, 0.2, 0.4]) * total / self.unit
-        free = np.flatnonzero(self.arcs.choices[self.arcs.head] > 1)
+        free = np.flatnonzero(self.arcs.ways_in[self.arcs.head] > 1)
         ratios = (self._own[free] @ [1, 1j])[:, None] + shares
         numbers = np.repeat(free, len(shares))
         self._add_tangents(numbers, ratios.ravel(), np.full(len(numbers), error_mw))
@@ -75,7 +82,7 @@ class ConeFlow:
             zip(numbers.tolist(), ratios.tolist(), errors, strict=True)
         ):
             nearest = min([abs(ratio - known) for known in self._tangents[arc]], default=abs(ratio))
-            if weight[arc] * nearest**2 > error:
+            if weight[arc] * nearest**2 > error and self.arcs.allowed[arc]:
                 self._tangents[arc].append(ratio)
                 new.append(k)
         at, ratio = numbers[new], ratios[new]
@@ -88,9 +95,9 @@ class ConeFlow:
         arcs, on = self.arcs, self._on
         # A bus with two ways in passes on, to the one, what it gets by the other.
         twin = sparse.csr_array(arcs.into.T @ arcs.into - sparse.eye_array(len(arcs)))
-        through = arcs.choices[arcs.head] == 2
+        through = arcs.ways_in[arcs.head] == 2
         onward = _times(through, twin @ _opposite(arcs))
-        free = np.flatnonzero(arcs.choices[arcs.head] > 1)
+        free = np.flatnonzero(arcs.ways_in[arcs.head] > 1)
         for k, (part, power) in enumerate(((np.real, self._p), (np.imag, self._q))):
             taken = power + _times(part(arcs.near) / self.unit, self._sent)
             passed = power - _times(part(self._z), self._l)
@@ -98,12 +105,11 @@ class ConeFlow:
             drawn = _times(part(arcs.mesh.shunt) / self.unit, self._v[:-1])
             balance = arcs.into @ given - arcs.out_of @ taken - drawn
             self.program.add_rows(balance, part(demand), part(demand), self.columns)
-            least = np.where(through, self._own[:, k], self._least[:, k])
-            # The reverse arc's own charging is in that bound already.
-            self._at_most((_times(least, on) + onward @ power - passed)[free], 0.0)
+            own, least = self._own[:, k], self._least[:, k]
+            self._at_most((_times(own, on) + onward @ power - passed)[through], 0.0)
+            tighter = free[(~through | (least != own) | (least < 0))[free]]
             self._at_most((power - _times(self._most, on))[free], 0.0)
-            if (self._least[:, k] < self._own[:, k]).any() or (self._own[:, k] < 0).any():
-                self._at_most((_times(self._least[:, k], on) - power)[through], 0.0)
+            self._at_most((_times(least, on) - passed)[tighter], 0.0)
 
     def _add_voltages(self) -> None:
         arcs, on, z = self.arcs, self._on, self._z
@@ -116,7 +122,7 @@ class ConeFlow:
         rest, used = self._v[arcs.tail] - self._sent - opposite @ self._got, on + opposite @ on
         self._at_most(-rest - _times(low, used), -low)
         self._at_most(rest + _times(high, used), high)
-        free = np.flatnonzero(arcs.choices[arcs.head] > 1)
+        free = np.flatnonzero(arcs.ways_in[arcs.head] > 1)
         self._at_most((self._sent - _times(high, on))[free], 0.0)
         self._at_most((_times(self._low[arcs.head], on) - self._got)[free], 0.0)
 
@@ -146,6 +152,10 @@ class ConeFlow:
 
 def _times(factors: np.ndarray, rows: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(rows.multiply(np.asarray(factors, dtype=float)[:, None]))
+
+
+def _floored(bounds: np.ndarray) -> np.ndarray:
+    return np.floor(bounds / _GRAIN) * _GRAIN
 
 
 def _opposite(arcs: Arcs) -> sparse.csr_array:

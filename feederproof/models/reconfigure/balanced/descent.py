@@ -99,7 +99,7 @@ class Descent:
 
     def _exchanges(self, tree: np.ndarray) -> Exchanges:
         point = self.ledger.best.point if self.ledger.best else self.ledger.scenarios[0]
-        return Exchanges(Radial(self.mesh, tree), tree, point, self.choices, self.weight)
+        return Exchanges(Radial(self.mesh, tree), point, self.choices, self.weight)
 
     def _cost(self, tree: np.ndarray, loss_mw: float) -> float:
         return float(self.choices.cost(tree) + self.weight * loss_mw)

@@ -19,20 +19,11 @@ _SLACK = 0.002  # of the cost, by which a walk may get worse and go on from ther
 class Exchanges:
     """A tree as its `ties` and their `loops`: a row of -1, 0 or 1 over the edges for each."""
 
-    def __init__(
-        self, radial: Radial, tree: np.ndarray, point: np.ndarray, choices: Choices, weight: float
-    ) -> None:
+    def __init__(self, radial: Radial, point: np.ndarray, choices: Choices, weight: float) -> None:
         mesh, state = radial.mesh, radial.solve(point)
-        self._choices, self._links, self._tree = choices, mesh.link, tree
+        self._choices, self._links = choices, mesh.link
         way, place = 2 * radial.side - 1, np.argsort(radial.bus)
-        self.ties = np.flatnonzero(~mesh.closed(tree))
-        unit = np.zeros((mesh.root, len(self.ties)))
-        for side, sign in ((0, 1), (1, -1)):
-            unit[place[mesh.ends[self.ties, side]], np.arange(len(self.ties))] = sign
-        self.loops = np.zeros((len(self.ties), len(mesh.z)))
-        self.loops[:, radial.edge] = radial.below(unit).T * way
-        self.loops[np.arange(len(self.ties)), self.ties] = 1
-
+        self.ties, self.loops = radial.ties, radial.loops
         voltage = np.nan_to_num(state.after, nan=1.0)
         drawn = mesh.demand(point)[radial.bus] / np.sqrt(voltage) + radial.shunt * np.sqrt(voltage)
         self.current = np.zeros(len(mesh.z), dtype=complex)

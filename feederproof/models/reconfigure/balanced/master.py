@@ -8,9 +8,8 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from feederproof.models.reconfigure.balanced.arcs import Arcs
+from feederproof.models.reconfigure.balanced.arcs import Arcs, Bounds
 from feederproof.models.reconfigure.balanced.cone import ConeFlow
-from feederproof.models.reconfigure.balanced.mesh import Mesh
 from feederproof.models.reconfigure.balanced.radial import Radial
 from feederproof.models.reconfigure.choices import Choices
 from feederproof.models.robust.program import Program
@@ -31,12 +30,12 @@ _OPTIONS: dict[str, Any] = {
 class Master:
     """A relaxation of the robust problem. The first columns of `program` are the links' states."""
 
-    def __init__(self, program: Program, mesh: Mesh, choices: Choices, weight: float) -> None:
-        self.program, self.choices, self.arcs, self._weight = program, choices, Arcs(mesh), weight
+    def __init__(self, program: Program, arcs: Arcs, choices: Choices, weight: float) -> None:
+        self.program, self.choices, self.arcs, self._weight = program, choices, arcs, weight
         self.flows: list[ConeFlow] = []
-        arcs, self._links = self.arcs, np.arange(len(choices.usable))
+        mesh, self._links = arcs.mesh, np.arange(len(choices.usable))
         program.set(**_OPTIONS)
-        self._on = program.add_columns(np.zeros(len(arcs)), 1.0, integer=True)
+        self._on = program.add_columns(0.0, 1.0 * arcs.allowed, integer=True)
         self._worst = program.add_columns(0.0, np.inf, 1.0)
         program.add_rows(arcs.into, 1.0, 1.0, self._on)
         edges, switched = len(mesh.z), np.flatnonzero(mesh.link >= 0)
@@ -46,10 +45,12 @@ class Master:
         )
         fixed, columns = 1.0 * (mesh.link < 0), np.append(self._links, self._on)
         program.add_rows(sparse.hstack([state, both]), fixed, fixed, columns)
+        program.add_rows(both[~arcs.openable & (mesh.link >= 0)], 1.0, 1.0, self._on)
 
-    def add_scenario(self, point: np.ndarray) -> ConeFlow:
-        """Add the branch flow at these load multipliers."""
-        flow = ConeFlow(self.program, self.arcs, self._on, point)
+    def add_scenario(self, point: np.ndarray, bounds: Bounds | None = None) -> ConeFlow:
+        """Add the branch flow at these load multipliers, within any bounds known for them."""
+        bounds = bounds or self.arcs.bounds(self.arcs.mesh.demand(point)[:, 0])
+        flow = ConeFlow(self.program, self.arcs, self._on, point, bounds)
         row = np.append(self._weight * flow.loss, -1.0)[None, :]
         self.program.add_rows(row, -np.inf, 0.0, np.append(flow.columns, self._worst))
         self.flows.append(flow)

@@ -73,6 +73,21 @@ class Radial:
         """For each bus, the row of its parent."""
         return np.where(self.parent[:, None] < 0, root, values[self.parent])
 
+    @cached_property
+    def ties(self) -> np.ndarray:
+        """The edges that are open."""
+        return np.setdiff1d(np.arange(len(self.mesh.z)), self.edge)
+
+    @cached_property
+    def loops(self) -> np.ndarray:
+        """For each tie, a unit flow around its loop: -1, 0 or 1 along each edge."""
+        mesh, each, place = self.mesh, np.arange(len(self.ties)), np.argsort(self.bus)
+        drawn, loops = np.zeros((mesh.root, len(each))), np.zeros((len(each), len(mesh.z)))
+        for side, sign in ((0, 1), (1, -1)):
+            drawn[place[mesh.ends[self.ties, side]], each] = sign
+        loops[:, self.edge], loops[each, self.ties] = self.below(drawn).T * (2 * self.side - 1), 1
+        return loops
+
     def solve(self, loads: np.ndarray) -> State:
         """Sweep back and forth, for each row of load multipliers."""
         demand, shunt = self.mesh.demand(loads)[self.bus], self.shunt.conj()

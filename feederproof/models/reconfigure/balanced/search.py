@@ -7,9 +7,11 @@ from collections.abc import Callable
 import numpy as np
 
 from feederproof.models.branchflow.view import OneLine
+from feederproof.models.reconfigure.balanced.arcs import Arcs, Bounds
 from feederproof.models.reconfigure.balanced.descent import Descent
 from feederproof.models.reconfigure.balanced.master import Master
 from feederproof.models.reconfigure.balanced.mesh import Mesh
+from feederproof.models.reconfigure.balanced.narrowing import narrow
 from feederproof.models.reconfigure.balanced.radial import Radial
 from feederproof.models.reconfigure.choices import Choices
 from feederproof.models.reconfigure.ledger import DONE, Finding, Ledger
@@ -67,7 +69,7 @@ class BalancedSearch:
 
     def cone_gap(self, found: Finding) -> float:
         """The share by which the cone relaxation understates a tree's worst cost in AC."""
-        master = self._master()
+        master = self._master(Arcs(self.mesh))
         master.add_scenario(found.point).touch([Radial(self.mesh, found.tree)], np.zeros(1))
         master.program.set_bounds(np.arange(len(found.tree)), found.tree, found.tree)
         relaxed = min(max(master.solve(math.inf, 0.0, None)[0], 0.0), found.least_cost)
@@ -75,9 +77,13 @@ class BalancedSearch:
 
     def _prove(self) -> None:
         """Alternate between the master and the subproblems until the bounds meet."""
-        ledger, master = self.ledger, self._master()
-        first = ledger.scenarios[0] if self._led else self._nominal
-        self._add_scenario(master, ledger.best.point if ledger.best else first)
+        ledger, arcs = self.ledger, Arcs(self.mesh)
+        point, bounds = ledger.scenarios[0] if self._led else self._nominal, None
+        if best := ledger.best:
+            point, most_mw = best.point, best.cost / self._descent.weight
+            bounds = narrow(arcs, Radial(self.mesh, best.tree), point, most_mw)
+        master = self._master(arcs)
+        self._add_scenario(master, point, bounds)
         excluded: list[Finding] = []
         while ledger.going:
             start = ledger.best.tree if ledger.best and ledger.best not in excluded else None
@@ -110,9 +116,11 @@ class BalancedSearch:
         errors = np.full(len(trees), max(ledger.gap, DONE) / 4 * self._loss_per_bus(radials[0]))
         return sum(flow.touch(radials, errors) for flow in master.flows) > 0 or missing
 
-    def _add_scenario(self, master: Master, point: np.ndarray) -> None:
+    def _add_scenario(
+        self, master: Master, point: np.ndarray, bounds: Bounds | None = None
+    ) -> None:
         """Add a copy of the network, accurate at each known tree as far as its cost matters."""
-        ledger, flow = self.ledger, master.add_scenario(point)
+        ledger, flow = self.ledger, master.add_scenario(point, bounds)
         ledger.add_scenario(point)
         trees = self._descent.scored(by_cost=True)[:_POOL]
         trees = [ledger.best.tree, *trees] if ledger.best else trees
@@ -130,9 +138,9 @@ class BalancedSearch:
         loss = radial.loss(radial.solve(self._nominal))[0]
         return max(float(np.nan_to_num(loss)), 1e-9) / self.mesh.root
 
-    def _master(self) -> Master:
+    def _master(self, arcs: Arcs) -> Master:
         program = first_stage_program(self._first_stage)
-        return Master(program, self.mesh, self.choices, self._descent.weight)
+        return Master(program, arcs, self.choices, self._descent.weight)
 
     def _stopper(self) -> Callable[[float, float], bool]:
         """End a master solve once it proves the gap, or has a tree when any will do."""
