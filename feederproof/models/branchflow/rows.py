@@ -66,7 +66,9 @@ def add_branchflow(
     home.source_mw, home.source_mvar = (pyo.Var(sources, bounds=(-most, most)) for _ in "pq")
     p, q, squared = (list(each.values()) for each in (home.p, home.q, home.squared))
     mw, mvar = list(home.source_mw.values()), list(home.source_mvar.values())
-    current = _add_cone(problem, home, view, on, reach, tangents) if tangents else [0] * len(p)
+    current = (
+        _add_cone(problem, home, view, live, on, reach, tangents) if tangents else [0] * len(p)
+    )
     rules = home.branch_rules = pyo.ConstraintList()
 
     surplus = [[-s.real * up, -s.imag * up] for s, up in zip(view.shunt, live, strict=True)]
@@ -89,7 +91,12 @@ def add_branchflow(
         inject(end, kept[0] - far.real * on[k], kept[1] - far.imag * on[k])
         drop = 2 * (z.real * p[k] + z.imag * q[k]) - abs(z) ** 2 * current[k]
         gap = view.gain[k] * squared[start] - drop - squared[end]
-        equal_when(gap, on[k] if view.link[k] >= 0 else 1, top * max(view.gain[k], 1))
+        width = top * max(view.gain[k], 1)
+        if all(isinstance(live[bus], int) and live[bus] for bus in (start, end)):
+            # Between two buses that are sure to be live, an open switch spans at most the band.
+            width = max(view.gain[k], 1) * view.vmax.max() ** 2
+            width -= min(view.gain[k], 1) * view.vmin.min() ** 2
+        equal_when(gap, on[k] if view.link[k] >= 0 else 1, width)
         if view.link[k] >= 0:
             equal_when(p[k], 1 - on[k], reach[k])
             equal_when(q[k], 1 - on[k], reach[k])
@@ -124,6 +131,7 @@ def _add_cone(
     problem: TwoStageProblem,
     home: Any,
     view: OneLine,
+    live: Sequence[Any],
     on: Sequence[Any],
     reach: np.ndarray,
     tangents: int,
@@ -139,7 +147,8 @@ def _add_cone(
             # A branch that a relaxation closes in part then has the loss of a thinner wire.
             squared = home.sending.add()
             squared.bounds = (0, view.vmax[start] ** 2 + _VOLTAGE_ROOM)
-            home.sending_rules.add(squared <= home.squared[start])
+            idle = view.vmin[start] ** 2 * (live[start] - on[k])
+            home.sending_rules.add(squared <= home.squared[start] - idle)
             home.sending_rules.add(squared <= view.vmax[start] ** 2 * on[k])
         at = reach[k] * shares
         matrix = np.column_stack([2 * at, -view.gain[k] * at**2, -np.ones(len(at))])

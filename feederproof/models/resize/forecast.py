@@ -6,7 +6,7 @@ from itertools import compress
 
 import numpy as np
 
-from feederproof._errors import InputError
+from feederproof._errors import InputError, suggest
 from feederproof.network import Der, Device, Load, Note
 from feederproof.network.shapes import missing_shapes, powers
 from feederproof.study.case import Case
@@ -186,17 +186,25 @@ def _drivers(case: Case, columns: Sequence[Column], notes: list[Note]) -> dict[s
         for device in names.each(key, members, devices, "loads, generators and PV"):
             follows[device.name] = by_name[name.lower()]
     names.check()
-    if unused := [column.name for column in columns if column not in follows.values()]:
-        if not follows:
-            text = f"no column drives anything ({', '.join(unused[:8])}). Name them `load`, `pv` or"
-            fix = "after a device, or list their devices under resize.columns."
-            raise InputError(f"{columns[0].path}: {text} {fix}")
-        notes.append(Note("omission", "These columns drive nothing", tuple(unused)))
+    for column in columns:
+        if column not in follows.values():
+            _unused(study, column, [device.name.partition(".")[2] for device in devices], notes)
     shares: dict[str, np.ndarray] = {}
     for column in set(follows.values()):
         members_of = [device for device in devices if follows.get(device.name) is column]
         shares |= dict.fromkeys((d.name for d in members_of), _shares(column, members_of))
     return shares
+
+
+def _unused(study: Study, column: Column, known: list[str], notes: list[Note]) -> None:
+    """A column that drives nothing is likely misspelt, unless the study picks its columns."""
+    if study.resize.columns or column.name.lower() in ("load", "pv"):
+        notes.append(Note("omission", f"The column {column.name} drives nothing"))
+        return
+    hint = suggest(column.name, ["load", "pv", "price", *known])
+    fix = "Name it `load`, `pv`, `price` or after a device, or set resize.columns."
+    place = f"{column.path}: column {column.name}"
+    raise InputError(f"{place}: it drives no load and no renewable.{hint} {fix}")
 
 
 def _shares(column: Column, devices: Sequence[Load | Der]) -> np.ndarray:

@@ -49,7 +49,9 @@ def solve(case: Case, request: Request) -> Solution:
     if outcome.x is None or outcome.worst is None:
         return replace(solution, explanation=_explain(setting, model, outcome, request))
     plan, tree = read_switches(setting, model, outcome.x)
-    memory["trees"] = [tree, *memory["trees"]]
+    # A round of repair starts from this plan, at which the model's error was measured.
+    home = model.matrices.home
+    memory.update(trees=[tree], home=np.where(np.isnan(home), home, outcome.x[: len(home)].round()))
     plan = plan.model_copy(update={"schedule": read_schedule(setting, model, outcome)})
     plan, recourse = operated(setting, plan)
     assert plan.schedule
@@ -120,7 +122,8 @@ def _optimise(
         starts=[model.start(tree) for tree in request.memory["trees"]],
         quick=request.quick,
     )
-    return solve_mapping_ccg(model.matrices, capped, model.periods, options, METHODS[solver.method])
+    matrices = replace(model.matrices, home=request.memory.get("home", model.matrices.home))
+    return solve_mapping_ccg(matrices, capped, model.periods, options, METHODS[solver.method])
 
 
 def _check_method(setting: Setting) -> None:

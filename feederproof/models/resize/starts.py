@@ -11,51 +11,56 @@ from feederproof.powerflow.gauges import loading_gauges, voltage_gauges
 from feederproof.study.operate import apply_plan
 from feederproof.study.plan import Plan
 
-_KEPT = 3
+# The estimate leaves out stores and generators, so it is unsure what share of its capping is real.
+_CAPPING_SHARES = (1.0, 0.3, 3.0)
 _RELIEF = 2.0  # times the load, bought again, for each pu of voltage or tenfold rating that fails
 
 
 def promising_trees(setting: Setting, time_left: Callable[[], float]) -> list[np.ndarray]:
-    """The best few trees that were met, best first, and then the one nearest to today's."""
-    choices = setting.choices
-    first = best = choices.first_tree
-    scores = {best.tobytes(): _estimate(setting, best)}
-    improved = True
-    while improved and time_left() > 0:
-        improved = False
-        for tie in np.flatnonzero(choices.usable & ~best):
-            for tree in choices.exchanges(best, best | (np.arange(len(best)) == tie)):
-                if tree.tobytes() not in scores and time_left() > 0:
-                    scores[tree.tobytes()] = _estimate(setting, tree)
-                if scores.get(tree.tobytes(), np.inf) < scores[best.tobytes()] - 1e-9:
-                    best, improved = tree, True
-    ranked = sorted(scores, key=scores.__getitem__)[:_KEPT]
-    return [*(np.frombuffer(key, dtype=bool) for key in ranked), first]
+    """The best tree for each share of capping, and today's in second place."""
+    choices, known = setting.choices, dict[bytes, np.ndarray]()
+
+    def score(tree: np.ndarray, share: float) -> float:
+        if (key := tree.tobytes()) not in known:
+            if time_left() <= 0:
+                return np.inf
+            known[key] = _estimate(setting, tree)
+        return float(known[key] @ [1, share])
+
+    found, best = [], choices.first_tree
+    for share in _CAPPING_SHARES:
+        before = None
+        while before is not best:
+            before = best
+            for tie in np.flatnonzero(choices.usable & ~best):
+                for tree in choices.exchanges(best, best | (np.arange(len(best)) == tie)):
+                    best = tree if score(tree, share) < score(best, share) - 1e-9 else best
+        found.append(best)
+    return [found[0], choices.first_tree, *found[1:]]
 
 
-def _estimate(setting: Setting, tree: np.ndarray) -> float:
-    """Switching, loss on a poor day, capping on a rich one, and relief of the limits that fail."""
+def _estimate(setting: Setting, tree: np.ndarray) -> np.ndarray:
+    """The cost of switching, of loss on a poor day and of relieving the limits that fail then;
+    and the cost of capping a rich day."""
     case, forecast, outputs = setting.case, setting.forecast, setting.outputs
     settings, actions = case.study.resize, setting.choices.actions(tree)
     if actions > setting.choices.max_actions:
-        return np.inf
+        return np.array([np.inf, 0])
     capped = outputs.capped
     spread = (capped.limits / np.maximum(capped.budgets.sum(axis=1), 1)).min(initial=1)
     poor, rich = outputs.kw(spread * capped.low), outputs.kw(capped.high)
     excess, loss_kw = _in_ac(setting, tree, np.vstack([poor, rich]))
     if not np.isfinite(loss_kw).all():
-        return 1e18
-    (when_poor, when_rich), load_kw = (
-        np.split(excess, 2, axis=1),
-        np.array([d.kw for d in case.network.loads]),
-    )
+        return np.array([1e18, 0])
+    when_poor, when_rich = np.split(excess, 2, axis=1)
     rise = np.maximum(when_rich - when_poor, 1e-9)
     cut = np.clip(np.where(when_rich > when_poor, when_rich / rise, 0).max(axis=0), 0, 2)
-    bought = _RELIEF * np.maximum(when_poor, 0).max(axis=0) * (forecast.load @ load_kw)
+    capping = settings.cap_cost_per_kwh * cut @ (rich - poor).sum(axis=1) * forecast.step_h
+    load_kw = forecast.load @ [load.kw for load in case.network.loads]
+    bought = _RELIEF * np.maximum(when_poor, 0).max(axis=0) * load_kw
     bought += loss_kw[: setting.periods] * bool(setting.view)
-    capping = settings.cap_cost_per_kwh * cut @ (rich - poor).sum(axis=1)
-    running = (forecast.price_per_kwh @ bought + capping) * forecast.step_h
-    return float(settings.action_cost * actions + running)
+    running = forecast.price_per_kwh @ bought * forecast.step_h
+    return np.array([settings.action_cost * actions + running, capping])
 
 
 def _in_ac(setting: Setting, tree: np.ndarray, kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

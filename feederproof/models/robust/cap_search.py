@@ -19,10 +19,11 @@ from feederproof.models.robust.windows import Period, Windowed
 _ROUNDS = 6  # each starts by moving the planes to the vertices that are then worst
 _STEPS = 200  # in one round
 _SWEEPS = 12
+_HOPE = 0.01  # share of the cost that a later round might still save
 _SAMPLE = 24  # vertices of each period that are tried before all are
 _BACK_OFF = 2e-4  # from a violation, so that the search ends inside the limits
 _SHORTFALL_PRICE = 1e6
-_HOME_PRICE = 1e-2  # of moving a setting by one step; it only steers the search
+_HOME_PRICE = 1e-3  # of moving a setting by one step; it only steers the search
 
 
 @dataclass(frozen=True)
@@ -79,17 +80,20 @@ class CapSearch:
         self._shared = np.sum([each.capped.budgets.any(axis=1) for each in self._locals], 0) > 1
         self._values = np.zeros(0)
 
-    def estimate(self) -> float:
-        """Search without a proof. Return the cost that it promises; infinite if it found none."""
-        best = np.inf
-        for number in range(_ROUNDS):
-            self._rebuild(integer=number > 0)
-            if not self._settle():
-                return np.inf
-            value = self._program.objective
-            if number and value > best - self._gap / 8 * abs(value):
+    def estimate(self, cutoff: float) -> float:
+        """Search without a proof. Return the cost that it promises; infinite if it found none.
+
+        Settings are made whole last, and only if the cost is then under `cutoff`.
+        """
+        value = np.inf
+        for _ in range(_ROUNDS):
+            before, value = value, self._round(False, cutoff + _HOPE * abs(cutoff))
+            if np.isinf(value) or value > before - self._gap / 8 * abs(value):
                 break
-            best = value
+        if np.isinf(value) or self._falls_short or value >= cutoff:
+            return np.inf
+        if (self._problem.integer & ~self._problem.structure).any():
+            value = self._round(True, np.inf)
         return np.inf if self._falls_short else value
 
     def prove(self) -> Proved | None:
@@ -107,13 +111,17 @@ class CapSearch:
     def _falls_short(self) -> bool:
         return bool(self._values[self._shortfalls].max() > 10 * _BACK_OFF)
 
+    def _round(self, integer: bool, cutoff: float) -> float:
+        self._rebuild(integer)
+        return self._program.objective if self._settle(cutoff) else np.inf
+
     def _rebuild(self, integer: bool) -> None:
         """A new master, with each plane at its worst vertex under the present caps."""
         problem, count = self._problem, len(self._locals)
         settings = np.flatnonzero(~np.isnan(problem.home))
         whole = problem.integer & ~problem.structure & integer
         program = self._program = first_stage_program(replace(problem, integer=whole))
-        program.set(mip_rel_gap=self._gap / 100)
+        program.set(mip_rel_gap=self._gap / 100, mip_abs_gap=3 * _HOME_PRICE)
         self._x = self._windowed.add_windows(program)
         self._free = np.ones(len(self._x), dtype=bool)
         self._free[: len(problem.cost)] = problem.x_lower < problem.x_upper
@@ -133,10 +141,12 @@ class CapSearch:
                 worst = self._vertices(local)[self._heights(local).argmax(axis=1)]
                 self._cut(number, list(zip(local.planes, worst, strict=True)))
 
-    def _settle(self) -> bool:
+    def _settle(self, cutoff: float = np.inf) -> bool:
         """Solve and cut until likely and random vertices agree with the master."""
         for _ in range(_STEPS):
             if self._time_left() <= 0 or self._program.solve(self._time_left()) != "optimal":
+                return False
+            if self._program.objective > cutoff:
                 return False
             self._values = self._program.values
             rows = self._program.rows

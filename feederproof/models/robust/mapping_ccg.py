@@ -23,6 +23,7 @@ from feederproof.models.robust.windows import Windowed
 _FEW_VALUES = 6  # up to which the whole set's vertices are listed
 _FEW_FOR_KKT = 12  # beyond which the binaries of the KKT conditions stall the master
 _CLIMB_STEPS = 6
+_MANY_ROWS = 5000  # beyond which an interior-point method solves a master's LP faster
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,10 @@ class _Search:
         self._mapped: set[bytes] = set()
 
     def run(self) -> CappedOutcome:
-        outcome, options = self.outcome, self.options
+        outcome, options, capped = self.outcome, self.options, self.capped
+        if capped.worst(self.problem.size, self.problem.x_upper[capped.cap]) is None:
+            outcome.status = "infeasible"  # even the highest caps leave no set
+            return outcome
         self._search_caps(x for x in map(self._completed, options.starts) if x is not None)
         if options.quick and outcome.x is not None:
             outcome.status = "feasible"
@@ -126,7 +130,7 @@ class _Search:
 
         That also finds most of the lazy rows that the MILP will need.
         """
-        problem, capped, outcome = self.problem, self.capped, self.outcome
+        problem, capped, outcome, gap = self.problem, self.capped, self.outcome, self.options.gap
         direction = -abs(outcome.worst.response.by_u if outcome.worst else problem.size)
         vertex = capped.worst(direction, problem.x_upper[capped.cap])
         assert vertex is not None
@@ -136,9 +140,13 @@ class _Search:
         self.options.progress("bounding the cost")
         relaxed = Master(replace(problem, integer=np.zeros_like(problem.integer)))
         add_clip_mapping(relaxed, capped, direction, vertex)
-        while outcome.gap > self.options.gap and relaxed.solve(self.time_left(), 0) == "optimal":
-            outcome.bound = max(outcome.bound, relaxed.program.bound)
-            if not relaxed.activate_violated():
+        if relaxed.program.rows > _MANY_ROWS:
+            relaxed.program.set(solver="ipm", run_crossover="choose")
+            self.master.program.set(mip_lp_solver="ipm")
+        while outcome.gap > gap and relaxed.solve(self.time_left(), 0) == "optimal":
+            before, outcome.bound = outcome.bound, max(outcome.bound, relaxed.program.bound)
+            self.options.progress(describe(1, outcome.bound, outcome.objective))
+            if not relaxed.activate_violated() or relative_gap(outcome.bound, before) < gap / 20:
                 break
         self.master.activate(np.flatnonzero(relaxed.active))
         outcome.log(self.options.progress)
@@ -216,7 +224,8 @@ class _Search:
                 search = CapSearch(
                     problem, self.capped, self.windowed, start, options.gap, self.time_left
                 )
-                if (cost := search.estimate()) < self.outcome.objective:
+                cutoff = min([self.outcome.objective, *(cost for cost, _ in searches)])
+                if (cost := search.estimate(cutoff)) < self.outcome.objective:
                     searches.append((cost, search))
         for _, search in sorted(searches, key=lambda pair: pair[0]):
             options.progress("checking every vertex of every period")

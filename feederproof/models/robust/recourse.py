@@ -12,8 +12,9 @@ from feederproof.models.robust.program import Program
 # Prices of a unit of slack, as multiples of the largest recourse cost.
 _VIOLATION_PRICE = 1e5
 _MARGIN_PRICE = 1e2
-# Scaling, perturbation and steepest edges double the time of a warm solve with such prices.
-_OPTIONS: dict[str, Any] = {
+# With such prices, scaling, perturbation and steepest edges double a small LP's warm solve.
+_SMALL_ROWS = 2000
+_SMALL_OPTIONS: dict[str, Any] = {
     "presolve": "off",
     "simplex_scale_strategy": 0,
     "simplex_dual_edge_weight_strategy": 0,
@@ -97,7 +98,7 @@ class RelaxedRecourse:
         return Response(y, cost, value, float(violation), slope[: len(x)], slope[len(x) :])
 
     def _start(self) -> Program:
-        program = self._program = Program(**_OPTIONS)
+        program = self._program = Program(**_SMALL_OPTIONS if self._eager < _SMALL_ROWS else {})
         program.add_columns(*self._bounds, self._cost / self._unit)
         self._active, self._shift = np.zeros(0, dtype=int), np.zeros(0)
         self._activate(program, np.arange(self._eager))

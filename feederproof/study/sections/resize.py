@@ -30,7 +30,7 @@ class Resize(Section):
     """Total deviation in one period, in whole renewables; by default half of them."""
     renewable_budget: NonNegative | None = None
     """Total deviation of one renewable, in whole periods; by default half of them."""
-    groups: Annotated[Count, Field(ge=1, le=10)] = 6
+    groups: Annotated[Count, Field(ge=1, le=8)] = 6
     """With more renewables than this, neighbours stray and are capped together."""
     min_cap: NonNegative = 0.0
     """Lowest cap, as a multiple of the forecast. At 1 + `error`, nothing is capped."""
