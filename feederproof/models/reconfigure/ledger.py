@@ -1,7 +1,7 @@
 """What a search for the best tree has found and proved so far."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -18,8 +18,8 @@ class Finding:
     """One tree, examined over the whole set. `holds` is None if that is undecided.
 
     Its worst cost lies between `least_cost` and `cost`. `point` holds the load multipliers at which
-    it fails, or else has its worst loss, and `breach` says in words how it fails. `taps` and
-    `capacitors` are the set-points that go with it.
+    it fails, or else has its worst loss, and `breach` or `proof` says in words how it fails or why it
+    holds. `taps` and `capacitors` are the set-points that go with it.
     """
 
     tree: np.ndarray
@@ -28,20 +28,17 @@ class Finding:
     cost: float = math.inf
     least_cost: float = -math.inf
     breach: str = ""
+    proof: str = ""
     taps: dict[str, float] = field(default_factory=dict)
     capacitors: dict[str, bool] = field(default_factory=dict)
 
 
 class Ledger:
-    """The best robust tree, a true bound, and the scenarios that have mattered.
-
-    A finding that holds in the model counts as undecided if `veto` says so.
-    """
+    """The best robust tree, a true bound, and the scenarios that have mattered."""
 
     def __init__(self, request: Request, gap: float, scenarios: list[np.ndarray]) -> None:
         self.request, self.gap, self.outcome = request, gap, Outcome()
         self.best: Finding | None = None
-        self.veto: Callable[[Finding], bool] = lambda _: False
         self.iterations = 0
         for point in scenarios:
             self.add_scenario(point)
@@ -98,10 +95,9 @@ class Ledger:
 
 
 class Search(Protocol):
-    """The search for the best tree in one network model. `proof` says why its plans are robust."""
+    """The search for the best tree in one network model."""
 
     ledger: Ledger
-    proof: str
 
     def run(self, starts: list[np.ndarray]) -> None:
         """Fill the ledger, beginning with these trees."""

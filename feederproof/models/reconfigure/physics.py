@@ -59,7 +59,8 @@ class Physics:
     ) -> Search:
         """Search a variant of the case, from today's tree and some others."""
         search = self.prepare(case, request)
-        search.ledger.veto = veto or search.ledger.veto
+        if veto and isinstance(search, UnbalancedSearch):
+            search.submit_to(veto)
         search.run([*starts, self.choices.first_tree])
         search.ledger.close()
         return search

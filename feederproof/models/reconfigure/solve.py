@@ -66,7 +66,7 @@ def solve(case: Case, request: Request) -> Solution:
     solution = replace(
         solution,
         plan=plan,
-        proof=search.proof,
+        proof=best.proof,
         metrics={
             "switch_actions": int(choices.actions(best.tree)),
             "switching_cost": float(choices.cost(best.tree)),

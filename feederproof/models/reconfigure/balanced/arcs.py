@@ -126,7 +126,7 @@ def _behind(mesh: Mesh) -> np.ndarray:
     """Row b marks b and the buses that the root reaches only through b."""
     graph, through = nx.Graph(mesh.ends.tolist()), np.eye(mesh.root + 1, dtype=bool)
     place = {bus: k for k, bus in enumerate(nx.dfs_preorder_nodes(graph, mesh.root))}
-    gates = {}
+    gates: dict[int, int] = {}
     for part in nx.biconnected_components(graph):
         gate = min(part, key=place.__getitem__)
         gates |= dict.fromkeys(part - {gate}, gate)

@@ -29,11 +29,6 @@ _REPORT_S = 2.0
 class BalancedSearch:
     """With the method "auto", branch exchange finds the plans and the master only proves them."""
 
-    proof = (
-        "a convex bound on the exact branch-flow equations, and AC power flows at the vertices "
-        "that it leaves in doubt, meet every limit all over the set"
-    )
-
     def __init__(self, case: Case, view: OneLine, choices: Choices, ledger: Ledger) -> None:
         self.choices, self.ledger, self.mesh = choices, ledger, Mesh(view, choices)
         self._nominal, self._led = case.uncertainty.nominal, case.study.solver.method == "auto"

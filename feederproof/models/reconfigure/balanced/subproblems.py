@@ -12,6 +12,10 @@ from feederproof.models.reconfigure.peak import Peak, highest
 from feederproof.study.uncertainty import BudgetSet
 
 TOLERANCE = 1e-7  # the share by which a squared limit may be exceeded
+_PROOF = (
+    "a convex bound on the exact branch-flow equations, and AC power flows at the vertices that it "
+    "leaves in doubt, meet every limit all over the set"
+)
 
 
 def examine(
@@ -31,9 +35,9 @@ def examine(
     if failure := _failure(radial, tree, points):
         return failure
     losses = radial.loss(radial.solve(points))
-    found = Finding(tree, True, points[losses.argmax()], losses.max(), losses.max())
+    found = Finding(tree, True, points[losses.argmax()], losses.max(), losses.max(), proof=_PROOF)
     if not uncertainty.zones or not uncertainty.budget:
-        return found
+        return replace(found, proof="its AC power flow meets every limit at the one loading")
     try:
         envelope = Envelope(radial, uncertainty)
     except NearCollapse:

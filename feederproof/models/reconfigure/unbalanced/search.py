@@ -3,6 +3,7 @@
 import heapq
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import count
 
@@ -25,12 +26,12 @@ _FAILURE_NODES = 400  # what a tree that breaks a limit counts toward that
 _SCENARIOS = 24
 _TRIALS_PER_CUT = 10  # screenings that each success pays for
 _REPORT_S = 2.0
+_PROOF = "in LinDist3Flow, each limit holds at the vertex of the set that is worst for it"
+_NO_PROOF = "none in the model. The plan changes nothing, and holds in AC at the points tested"
 
 
 class UnbalancedSearch:
     """Loss alone orders the search. Limits are checked only for plans that would be the best."""
-
-    proof = "in LinDist3Flow, each limit holds at the vertex of the set that is worst for it"
 
     def __init__(
         self, case: Case, grid: LinearGrid, losses: Losses, choices: Choices, ledger: Ledger
@@ -41,9 +42,18 @@ class UnbalancedSearch:
         self._feasibility = Feasibility(case, grid, choices, losses.banks, ledger)
         self._findings: dict[bytes, Finding] = {}
         self._screened: dict[bytes, bool] = {}
+        self._veto: Callable[[Finding], bool] = lambda _: False
         self._effort, self._trials = 0, 0
         self._today = [all(case.network.get(name, Capacitor).states) for name in losses.banks]
         losses.use_scenarios(ledger.scenarios)
+
+    def submit_to(self, veto: Callable[[Finding], bool]) -> None:
+        """Leave undecided any plan that `veto` refuses. Fall back on today's, if it accepts that."""
+        self._veto, tree = veto, self.choices.first_tree
+        if not self.choices.actions(tree) and not self.examine(tree).holds:
+            unchanged = self._priced(tree, self._setting(tree))
+            if not (self.ledger.request.extend or veto(unchanged)):
+                self.ledger.record(replace(unchanged, holds=True, proof=_NO_PROOF))
 
     def run(self, starts: list[np.ndarray]) -> None:
         """Fill the ledger, beginning with these trees."""
@@ -111,8 +121,8 @@ class UnbalancedSearch:
             self.ledger.iterations += 1
             outcome = self._feasibility.prove(setting, self.ledger.request.clock)
             if outcome.x is not None:
-                found = replace(found, holds=True, taps=self._feasibility.taps(outcome))
-                found = replace(found, holds=None) if self.ledger.veto(found) else found
+                found = replace(found, taps=self._feasibility.taps(outcome), proof=_PROOF)
+                found = found if self._veto(found) else replace(found, holds=True)
             elif outcome.status == "infeasible":
                 found = replace(found, holds=False)
         if not found.holds:
