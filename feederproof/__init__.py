@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from feederproof.network import Network
     from feederproof.study.plan import Plan
     from feederproof.study.schema import Study
+    from feederproof.workflow.conversion import convert
     from feederproof.workflow.result import Result
     from feederproof.workflow.review import validate
     from feederproof.workflow.run import run
@@ -26,6 +27,7 @@ __all__ = [
     "Result",
     "Study",
     "Sweep",
+    "convert",
     "read",
     "run",
     "sweep",
@@ -39,6 +41,7 @@ _HOMES = {
     "Result": "workflow.result",
     "Study": "study.schema",
     "Sweep": "workflow.sweep",
+    "convert": "workflow.conversion",
     "read": "interop",
     "run": "workflow.run",
     "sweep": "workflow.sweep",

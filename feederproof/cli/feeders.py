@@ -24,6 +24,15 @@ class Model(StrEnum):
     linear = "linear"
 
 
+class Format(StrEnum):
+    """The formats that can be written."""
+
+    opendss = "opendss"
+    pandapower = "pandapower"
+    pmd = "pmd"
+    onm = "onm"
+
+
 @app.command(epilog="Example:  feederproof inspect Master.dss")
 def inspect(feeder: Feeder, as_json: AsJson = False) -> None:
     """List what a feeder holds, its violations as built, and every repair and default."""
@@ -56,6 +65,19 @@ def powerflow(
     raise typer.Exit(0 if summary["converged"] else 3)
 
 
+@app.command(epilog="Example:  feederproof convert Master.dss net.json --to pandapower")
+def convert(
+    feeder: Feeder,
+    out: Annotated[Path, typer.Argument(help="The file to write.", show_default=False)],
+    to: Annotated[Format | None, typer.Option(help="The format; opendss for a .dss name.")] = None,
+) -> None:
+    """Write the feeder in another format, and list what that format cannot hold."""
+    from feederproof.workflow import conversion
+
+    report = conversion.convert(feeder, out, to and to.value)
+    print(printable("\n".join([f"Wrote {out}.", *report])))
+
+
 def _flow(summary: dict[str, Any]) -> str:
     if not summary["converged"]:
         return "The power flow has no solution: the load is beyond what the feeder can carry."
@@ -63,6 +85,17 @@ def _flow(summary: dict[str, Any]) -> str:
         "Source {source_kw:,.1f} kW, loss {loss_kw:,.1f} kW, "
         "voltages {min_v_pu:.4f} to {max_v_pu:.4f} pu."
     ).format(**summary)
+
+
+def _comparison(opendss: dict[str, Any]) -> str:
+    gap = opendss["max_difference_pu"]
+    if gap is None:
+        return (
+            f"OpenDSS finds {'a' if opendss['converged'] else 'no'} solution; nothing to compare."
+        )
+    if gap <= 1e-5:
+        return f"OpenDSS agrees within {gap:.1e} pu at every energised node."
+    return f"OpenDSS DIFFERS by {gap:.2g} pu at {opendss['node']}: check the notes below."
 
 
 def _some(items: list[str]) -> str:
@@ -85,6 +118,7 @@ def _describe(found: dict[str, Any]) -> Iterator[str]:
     ders = [f"{der['name']} {der['kw']:,.0f} kW" for der in found["ders"]]
     yield f"DERs: {len(ders)}" + (f" ({_some(ders)})" if ders else "")
     yield _flow(found["powerflow"])
+    yield _comparison(found["opendss"])
     broken = [
         "{limit} {value:.3f} at {element} phase {phase}".format(**v) for v in found["violations"]
     ]

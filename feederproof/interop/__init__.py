@@ -59,17 +59,19 @@ def read(feeder: str | os.PathLike[str] | Mapping[str, Any]) -> Network:
 def _read_json(path: Path, text: str) -> Network:
     from feederproof.interop.pandapower.reader import read_net
     from feederproof.interop.pandapower.tables import unwrapped
+    from feederproof.interop.pmd.reader import read_engineering
     from feederproof.interop.records import parse_json
 
-    document = parse_json(text, path)
-    tables = unwrapped(document)
-    if (
-        isinstance(tables, dict)
-        and isinstance(tables.get("bus"), dict)
-        and "_object" in tables["bus"]
-    ):
-        return read_net(tables, path)
+    document = unwrapped(parse_json(text, path))
+    keys = document if isinstance(document, dict) else {}
+    if isinstance(keys.get("bus"), dict) and "_object" in keys["bus"]:
+        return read_net(keys, path)
+    if "nw" in keys or str(keys.get("data_model")).lower() == "mathematical":
+        text = "save the ENGINEERING model of one network, as `parse_file` returns it."
+        raise InputError(f"{path}: this model is MATHEMATICAL or has many networks: {text}")
+    if str(keys.get("data_model")).lower() == "engineering":
+        return read_engineering(keys, path)
     raise InputError(
-        f"{path}: this JSON is neither a pandapower net nor a PowerModelsDistribution ENGINEERING "
-        "model. Name the feeder's own file."
+        f"{path}: this JSON is neither a pandapower net nor a PowerModelsDistribution model. "
+        "Name the feeder's own file; ONM's settings and events go in a study's [onm] table."
     )

@@ -1,6 +1,7 @@
 """The last steps for a network that was not read from OpenDSS."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import fields, replace
 
 import numpy as np
@@ -27,22 +28,37 @@ def finish(
 
     `held_pu` gives the voltage that some DERs hold; their kvar is settled to do so.
     """
+    network = surveyed(network, found, rated_kv)
+    with _regular(found):
+        network = _settled(network, held_pu, found) if held_pu else network
+        script = tuple(network_commands(network))
+    controls = tuple(regulator.name for regulator in network.regulators)
+    return replace(network, script=script, controls=controls, notes=found.notes)
+
+
+def surveyed(
+    network: Network, found: Findings, rated_kv: Mapping[str, float] | None = None
+) -> Network:
+    """The network with its buses, once every fault so far has been raised."""
     _check(network, found)
     found.check()
+    with _regular(found):
+        network = survey(network, rated_kv)
+        if not all(np.isfinite(bus.base_kv) for bus in network.buses.values()):
+            raise ArithmeticError
+    return network
+
+
+@contextmanager
+def _regular(found: Findings) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
-            network = survey(network, rated_kv)
-            if not all(np.isfinite(bus.base_kv) for bus in network.buses.values()):
-                raise ArithmeticError
-            network = _settled(network, held_pu, found) if held_pu else network
-            script = tuple(network_commands(network))
+            yield
     except (ArithmeticError, RuntimeError, np.linalg.LinAlgError):
         raise InputError(
             f"{found.file}: the network's equations are singular. Check the units of its "
             "impedances and voltages."
         ) from None
-    controls = tuple(regulator.name for regulator in network.regulators)
-    return replace(network, script=script, controls=controls, notes=found.notes)
 
 
 def _check(network: Network, found: Findings) -> None:

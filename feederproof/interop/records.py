@@ -75,7 +75,8 @@ class Record:
 
     def vector(self, key: str, size: int | None = None, default: float | None = None) -> np.ndarray:
         """A list of numbers. The default also stands for each null in it."""
-        values = self.items(key, size, None if default is None else [default] * (size or 1))
+        count = 1 if size is None else size
+        values = self.items(key, size, None if default is None else [default] * count)
         endless = default is not None and math.isinf(default)
         return np.array([_number(key, default if v is None else v, endless) for v in values])
 

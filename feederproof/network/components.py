@@ -124,6 +124,7 @@ class Transformer(Branch):
     leads: bool = False
     normal_kva: float = math.inf
     emergency_kva: float = math.inf
+    bank: str = ""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -10,6 +10,7 @@ from feederproof.network.components import (
     Bus,
     Capacitor,
     Der,
+    Device,
     Line,
     Load,
     Note,
@@ -74,6 +75,17 @@ class Network:
     def capacitors(self) -> tuple[Capacitor, ...]:
         """Shunt capacitor banks."""
         return tuple(b for b in self.branches if isinstance(b, Capacitor))
+
+    def voltage_bases(self) -> list[float]:
+        """The buses' bases in kV, line to line."""
+        bases = {bus.base_kv for bus in self.buses.values()} - {0}
+        return sorted({float(f"{kv * 3**0.5:.9g}") for kv in bases})
+
+    def share_of_rated_voltage(self, device: Device) -> float:
+        """The voltage across a device with its bus at 1 pu, over its rating; 0 if it has none."""
+        bus = self.buses[device.terminal.bus]
+        start, end = (bus.phasors.get(node, 0j) for node in device.legs[0])
+        return abs(start - end) * bus.base_kv / device.leg_kv if abs(start - end) > 0.3 else 0.0
 
     def elements(self) -> Iterator[Element]:
         """Every branch, load, DER and source."""

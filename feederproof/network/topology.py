@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 
 from scipy.cluster.hierarchy import DisjointSet
 
@@ -19,6 +20,18 @@ def bus_nodes(network: Network) -> dict[str, list[int]]:
     for terminal in terminals:
         nodes[terminal.bus].update(terminal.nodes)
     return {bus: sorted(numbers - {0}) for bus, numbers in nodes.items()}
+
+
+def built_nodes(network: Network) -> list[Node]:
+    """The nodes that exist as built. An open tie's spare conductors land on none."""
+    enabled = tuple(branch for branch in network.branches if branch.enabled)
+    in_use = bus_nodes(replace(network, branches=enabled))
+    return [
+        (name, node)
+        for name, bus in network.buses.items()
+        for node in bus.phasors
+        if node in in_use.get(name, ())
+    ]
 
 
 def group_buses(buses: Iterable[str], branches: Iterable[Branch]) -> dict[str, int]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from feederproof._errors import InputError
 from feederproof.interop import read
-from feederproof.network import Element, Line, LoadModel, Network, Note, Regulator
+from feederproof.network import Der, Element, Line, LoadModel, Network, Note, Regulator
 from feederproof.network.blocks import BlockGraph, find_blocks
 from feederproof.network.shapes import at_hour, missing_shapes
 from feederproof.network.survey import regrounded
@@ -17,6 +17,7 @@ from feederproof.study.checks import Margins
 from feederproof.study.held import held_for_reconfiguration
 from feederproof.study.load_set import load_set
 from feederproof.study.names import Names
+from feederproof.study.onm import with_onm
 from feederproof.study.schema import IN_MEMORY, Study, fault, file_of, resolve
 from feederproof.study.uncertainty import BudgetSet
 
@@ -92,7 +93,8 @@ def build_case(study: Study, feeder: Network | None = None) -> Case:
     if not feeder.loads:
         raise InputError(f"{feeder.name}: the feeder has no load, so there is nothing to plan.")
     names = Names(file_of(study) or "study")
-    today = _with_load_models(with_additions(_at_hour(feeder, study), study, names), study)
+    study, today = with_onm(study, feeder)
+    today = _with_load_models(with_additions(_at_hour(today, study), study, names), study)
     today = held_for_reconfiguration(today, study, names)
     today, operable = _with_switches(today, study, names)
     losable: list[Element] = [*today.branches, *today.sources, *today.ders]
@@ -170,8 +172,14 @@ def _with_load_models(network: Network, study: Study) -> Network:
     return replace(
         network,
         loads=tuple(replace(load, model=models[load.model]) for load in network.loads),
-        ders=tuple(replace(der, model=steady) for der in network.ders),
+        ders=tuple(replace(der, model=steady, kv=_apt_kv(der, network)) for der in network.ders),
     )
+
+
+def _apt_kv(der: Der, network: Network) -> float:
+    """A DER rated for another voltage would leave its band, and not give what it is asked."""
+    share = network.share_of_rated_voltage(der)
+    return der.kv * share if share and abs(share - 1) > 0.15 else der.kv
 
 
 def _with_switches(network: Network, study: Study, names: Names) -> tuple[Network, set[str]]:

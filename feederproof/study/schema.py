@@ -11,6 +11,7 @@ from feederproof._errors import InputError, suggest
 from feederproof.study.sections import common
 from feederproof.study.sections.base import Section
 from feederproof.study.sections.harden import Harden
+from feederproof.study.sections.onm import Onm
 from feederproof.study.sections.partition import Partition
 from feederproof.study.sections.reconfigure import Reconfigure
 from feederproof.study.sections.resize import Resize
@@ -39,6 +40,7 @@ class Study(Section):
     tie: tuple[common.Tie, ...] = ()
     der: tuple[common.Der, ...] = ()
     uncertainty: Uncertainty = Uncertainty()
+    onm: Onm = Onm()
     partition: Partition = Partition()
     reconfigure: Reconfigure = Reconfigure()
     resize: Resize = Resize()

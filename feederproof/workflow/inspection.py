@@ -3,8 +3,10 @@
 from dataclasses import asdict
 from typing import Any
 
+from feederproof.interop.opendss import child
 from feederproof.network import Network
 from feederproof.network.blocks import find_blocks
+from feederproof.network.topology import built_nodes
 from feederproof.powerflow.gauges import loading_gauges
 from feederproof.study.sections.common import Limits
 from feederproof.workflow.snapshot import Snapshot, solve_snapshot
@@ -18,7 +20,7 @@ def inspect(network: Network) -> dict[str, Any]:
         "name": network.name,
         "frequency_hz": network.frequency_hz,
         "buses": len(network.buses),
-        "nodes": sum(len(bus.phasors) for bus in network.buses.values()),
+        "nodes": len(built_nodes(network)),
         "lines": len(network.lines),
         "transformers": len(network.transformers),
         "regulators": len(network.regulators),
@@ -51,9 +53,27 @@ def inspect(network: Network) -> dict[str, Any]:
             for d in network.ders
         ],
         "powerflow": snapshot.summary(),
+        "opendss": compared_with_opendss(snapshot),
         "violations": violations(snapshot),
         "notes": [asdict(note) for note in (*network.notes, *graph.notes)],
     }
+
+
+def compared_with_opendss(snapshot: Snapshot) -> dict[str, Any]:
+    """The widest gap between our node voltages and OpenDSS's, or None if either has none."""
+    circuit = snapshot.circuit
+    with child.connection(circuit.network.name) as call:
+        theirs = call("voltages", list(circuit.network.script))
+    found = {"converged": theirs is not None, "max_difference_pu": None, "node": None}
+    gaps = {
+        key: abs(theirs.get(key, 0) / base - ours)
+        for key, base, ours in zip(circuit.keys, circuit.base_v, snapshot.voltage, strict=True)
+        if theirs is not None and snapshot.flow.converged[0] and key in circuit.fed
+    }
+    if not gaps:
+        return found
+    bus, node = max(gaps, key=gaps.__getitem__)
+    return found | {"max_difference_pu": float(f"{gaps[bus, node]:.3g}"), "node": f"{bus}.{node}"}
 
 
 def violations(snapshot: Snapshot) -> list[dict[str, Any]]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from feederproof._errors import InputError
 from feederproof.network import Network
+from feederproof.network.topology import built_nodes
 from feederproof.powerflow.ac import AcPowerFlow, Flow
 from feederproof.powerflow.circuit import BASE_KVA, Circuit
 from feederproof.powerflow.gauges import voltage_gauges
@@ -42,7 +43,7 @@ class Snapshot:
     def nodes(self) -> Table:
         """Every node's voltage to ground; a dead one has 0."""
         circuit = self.circuit
-        keys = [(bus.name, node) for bus in circuit.network.buses.values() for node in bus.phasors]
+        keys = built_nodes(circuit.network)
         at = [circuit.index.get(key, -1) for key in keys]
         voltage, base = np.append(self.voltage, 0)[at], np.append(circuit.base_v, 0)[at]
         return {

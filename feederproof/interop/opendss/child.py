@@ -95,7 +95,8 @@ def connection(file: object) -> Iterator[Callable[..., Any]]:
             raise
         if succeeded:
             return value
-        _stop()  # a refused command can leave the engine's memory damaged
+        if not isinstance(value, InputError) or "OpenDSS says" in str(value):
+            _stop()  # a command that the engine refused can leave its memory damaged
         if isinstance(value, EngineError):
             raise InputError(f"{file}: OpenDSS cannot build this circuit: {value}")
         raise value

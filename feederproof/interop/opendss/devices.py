@@ -8,11 +8,10 @@ import numpy as np
 from feederproof.interop.findings import Unusable
 from feederproof.interop.opendss.elements import Properties, primitive_matrix, terminals
 from feederproof.interop.opendss.raw import Raw
-from feederproof.network import Der, Load, LoadModel, Primitive, Shape, Source, Terminal
+from feederproof.network import Der, Load, LoadModel, Shape, Source
 
 # The load model that behaves as each generator model does. Model 3 holds a voltage.
 GENERATOR_MODELS = {1: 1, 2: 2, 3: 1, 4: 6, 5: 7, 7: 1}
-_SOLID_GROUND_S = 1e6
 
 
 def source(raw: Raw, p: Properties) -> Source:
@@ -48,19 +47,6 @@ def load(raw: Raw, p: Properties, multiplier: float) -> Load:
         zipv=tuple(p["ZIPV"] or ()) if p["Model"] == 8 else (),
     )
     return Load(**fields, kw=p["kW"] * scale, kvar=p["kvar"] * scale, model=model)
-
-
-def neutral_ground(load: Load, p: Properties) -> Primitive | None:
-    """The impedance that grounds a wye load's own neutral, if it has one."""
-    bus, node = load.terminal.bus, load.terminal.nodes[-1]
-    if load.connection != "wye" or not node or p["RNeut"] < 0:
-        return None
-    ohms = complex(p["RNeut"], p["XNeut"])
-    return Primitive(
-        name=f"Reactor.{load.name.partition('.')[2]}_neutral",
-        terminals=(Terminal(bus, (node,)), Terminal(bus, (0,))),
-        y_s=np.array([[1, -1], [-1, 1]], dtype=complex) * (1 / ohms if ohms else _SOLID_GROUND_S),
-    )
 
 
 def generator(raw: Raw, p: Properties, multiplier: float, solved: bool) -> Der:

@@ -33,7 +33,7 @@ def names(engine: Engine, classes: Iterable[str], disabled_too: bool = False) ->
 
 
 def elements(engine: Engine, only: Collection[str] | None = None) -> list[Raw]:
-    """Every branch, device and control, or those that `only` names in lower case."""
+    """Every branch, device and control, or after a solve those that `only` names in lower case."""
     kinds = {name.partition(".")[0] for name in only or ()}
     classes = [c for c in (*BRANCHES, *DEVICES, *CONTROLS) if only is None or c.lower() in kinds]
     states = {
@@ -41,7 +41,9 @@ def elements(engine: Engine, only: Collection[str] | None = None) -> list[Raw]:
         for name in names(engine, classes, disabled_too=True)
         if only is None or name.lower() in only
     }
-    found = [_device(engine, n, s) for n, s in states.items() if not _is(n, *BRANCHES)]
+    found = [
+        _device(engine, n, s, only is not None) for n, s in states.items() if not _is(n, *BRANCHES)
+    ]
     branches = {name: state for name, state in states.items() if _is(name, *BRANCHES)}
     with _all_closed(engine, branches) as steps:
         alike: dict[tuple, str] = {}
@@ -129,11 +131,11 @@ def _branch(
     elif kind in ("Transformer", "AutoTrans"):
         if (y, amps) not in alike:
             alike[y, amps] = engine.Element.ToJSON(_ALL_PROPERTIES)
-        text = alike[y, amps]
+        text, more["bank"] = alike[y, amps], engine.Properties.Value("Bank").lower()
     return Raw(name, *state, element.BusNames(), element.NodeOrder().tolist(), y, text, more)
 
 
-def _device(engine: Engine, name: str, state: _State) -> Raw:
+def _device(engine: Engine, name: str, state: _State, solved: bool) -> Raw:
     element, more = engine.CktElement, dict[str, Any]()
     if not state.enabled:
         return Raw(name, *state, [], [], b"", "", more)
@@ -143,7 +145,7 @@ def _device(engine: Engine, name: str, state: _State) -> Raw:
         return Raw(name, *state, [], [], b"", text, more)
     y = element.YPrim().tobytes() if _is(name, "Vsource") else b""
     wires = element.BusNames(), element.NodeOrder().tolist()
-    if _is(name, "Generator"):
+    if _is(name, "Generator") and solved:  # reading its power earlier would move its kvar
         more["kva"] = -element.Powers().view(complex).sum()
     elif _is(name, "PVSystem"):
         engine.PVsystems.Name(name.partition(".")[2])

@@ -95,7 +95,9 @@ def transformer(raw: Raw, designs: dict[str, Properties | None]) -> Branch:
     if raw.json not in designs:
         designs[raw.json] = _design(raw)
     design = designs[raw.json]
-    return Transformer(**_common(raw), **design) if design else primitive(raw, ())
+    if design is None:
+        return primitive(raw, ())
+    return Transformer(**_common(raw), **design, bank=raw.more["bank"])
 
 
 def _design(raw: Raw) -> Properties | None:
@@ -148,6 +150,19 @@ def primitive(raw: Raw, rated: Collection[str]) -> Primitive:
     in_series = len({terminal.bus for terminal in common["terminals"]}) > 1
     ratings = _ratings(raw, rated, False) if in_series else {}
     return Primitive(**common, **ratings, y_s=primitive_matrix(raw))
+
+
+def autotransformer(raw: Raw, rated: Collection[str]) -> Primitive:
+    """Its series winding ends on the common winding's nodes, though it is listed at its own bus."""
+    y, nodes = primitive_matrix(raw).copy(), list(raw.nodes)
+    width = len(nodes) // len(raw.buses)
+    if properties(raw)["Conn"][0].lower().startswith("s"):
+        listed, real = slice(width // 2, width), slice(width, width + width // 2)
+        for matrix in (y, y.T):
+            matrix[real] += matrix[listed]
+            matrix[listed] = 0
+        nodes[listed] = [0] * (width // 2)
+    return primitive(raw._replace(nodes=nodes, y=y.T.tobytes()), rated)
 
 
 def _common(raw: Raw) -> dict[str, Any]:

@@ -7,6 +7,8 @@ from feederproof.interop.findings import Findings
 from feederproof.interop.opendss.elements import DEFAULT_AMPS
 from feederproof.network import Line, Network, Primitive
 
+_DEFAULT_KVAR = 25.0
+
 
 def drawn_ties(network: Network) -> list[tuple[Line, str]]:
     """Closed switches to a stub named `<bus>_open`, each with the bus that it stands for."""
@@ -48,6 +50,20 @@ def note_assumptions(network: Network, found: Findings) -> None:
                 d.name
                 for d in network.ders
                 if d.kind == "generator" and d.kw <= 0 < d.max_kw == d.kva
+            ],
+        ),
+        (
+            "default",
+            f"The kvar limit is {_DEFAULT_KVAR:g}, which is OpenDSS's default: give kVA or kvarMax",
+            [d.name for d in network.ders if d.max_kvar == _DEFAULT_KVAR < d.kva],
+        ),
+        (
+            "info",
+            "Rated for another voltage than their bus has; a study rates such a DER for its bus",
+            [
+                device.name
+                for device in (*network.loads, *network.ders)
+                if abs((network.share_of_rated_voltage(device) or 1) - 1) > 0.15
             ],
         ),
         (

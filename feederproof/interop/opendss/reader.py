@@ -81,7 +81,7 @@ class _Reader:
                 if raw.kind in BRANCHES:
                     built.append(self._branch(raw, sections))
                 elif raw.kind not in CONTROLS and self._in_service(raw):
-                    built += self._device(raw, solved)
+                    built.append(self._device(raw, solved))
             except Unusable as error:
                 self.found.fault(raw.name, str(error))
         self.found.check()
@@ -151,7 +151,9 @@ class _Reader:
             return elements.transformer(raw, self.designs)
         if raw.kind == "Capacitor":
             return elements.capacitor(raw, rated, key in self.switched)
-        return elements.primitive(raw, rated)
+        return (elements.autotransformer if raw.kind == "AutoTrans" else elements.primitive)(
+            raw, rated
+        )
 
     def _in_service(self, raw: Raw) -> bool:
         if raw.enabled and raw.open_at:
@@ -164,19 +166,21 @@ class _Reader:
         self.found.note("omission", "Left out, being disabled or open", raw.name)
         return False
 
-    def _device(self, raw: Raw, solved: bool) -> list[Element]:
+    def _device(self, raw: Raw, solved: bool) -> Element:
         p, loaded = elements.properties(raw), self.loaded
         if raw.kind == "Load":
-            load = devices.load(raw, p, loaded.load_multiplier)
-            return [load, *filter(None, [devices.neutral_ground(load, p)])]
+            if p["RNeut"] >= 0 and p["Conn"] == "wye" and raw.nodes[-1]:
+                text = "RNeut grounds nothing in OpenDSS's power flow, nor here: use a Reactor"
+                self.found.note("omission", text, raw.name)
+            return devices.load(raw, p, loaded.load_multiplier)
         if raw.kind == "Generator":
             if p["Model"] == 3:
                 text = "Generators that hold a voltage keep the kvar that does so at nominal load"
                 self.found.note("default", text, raw.name)
-            return [devices.generator(raw, p, loaded.generation_multiplier, solved)]
+            return devices.generator(raw, p, loaded.generation_multiplier, solved)
         if raw.kind == "Vsource":
-            return [devices.source(raw, p)]
-        return [devices.pv_system(raw, p) if raw.kind == "PVSystem" else devices.storage(raw, p)]
+            return devices.source(raw, p)
+        return devices.pv_system(raw, p) if raw.kind == "PVSystem" else devices.storage(raw, p)
 
     def _regulators(self, network: Network) -> Iterator[Regulator]:
         for name, p in self._of_class("RegControl"):

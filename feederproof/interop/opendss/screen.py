@@ -17,7 +17,8 @@ from feederproof.interop.opendss.syntax import Parameter
 
 _LIBRARIES = {"usermodel", "shaftmodel", "dynadll"}
 _DATA_FILES = {"csvfile", "sngfile", "dblfile", "pqcsvfile"}
-_SCREENED = {*_LIBRARIES, *_DATA_FILES, "debugtrace", "action"}
+_RETIRED = {"%idlingkvar"}
+_SCREENED = {*_LIBRARIES, *_RETIRED, *_DATA_FILES, "debugtrace", "action"}
 # The first letters of the actions that write nothing, in the classes where some do.
 _QUIET_ACTIONS = {
     "loadshape": "n", "tshape": "", "priceshape": "", "monitor": "", "energymeter": "ar",
@@ -68,6 +69,9 @@ class Screen:
             writes = name == "action" and kind in _QUIET_ACTIONS
             if name in _LIBRARIES:
                 self.found.note_each("omission", "No library is loaded", [subject] * bool(letter))
+            elif name in _RETIRED:
+                text = f"{name} was skipped, as OpenDSS would ignore it and all that follows it"
+                self.found.note("repair", text, subject)
             elif name == "debugtrace" or (writes and letter not in [*_QUIET_ACTIONS[kind]]):
                 self.found.note("omission", "Settings that write files were skipped", subject)
             elif not (name == "action" and subject.lower() in self.no_data):

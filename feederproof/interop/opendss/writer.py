@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import combinations
 from typing import TypeVar
 
 import numpy as np
@@ -29,7 +28,7 @@ from feederproof.network import (
     Terminal,
     Transformer,
 )
-from feederproof.network.admittance import admittance
+from feederproof.network.reduction import links, series_part
 from feederproof.network.shapes import missing_shapes
 
 CIRCUIT_SOURCE = "Vsource.source"
@@ -51,8 +50,7 @@ def network_commands(network: Network) -> list[str]:
             f"New {quoted(regulator.name)} Transformer={quoted(name)} "
             f"Winding={regulator.winding + 1} MaxTapChange=0"
         )
-    bases = {float(f"{bus.base_kv * math.sqrt(3):.9g}") for bus in network.buses.values()} - {0}
-    commands += [f"Set VoltageBases={numbers(sorted(bases))}", "CalcVoltageBases"]
+    commands += [f"Set VoltageBases={numbers(network.voltage_bases())}", "CalcVoltageBases"]
     in_use = {t.bus for branch in network.branches if branch.enabled for t in branch.terminals}
     commands += [
         f"SetBusXY Bus={quoted(bus)} X={x:.12g} Y={y:.12g}"
@@ -66,7 +64,7 @@ def is_one_element(branch: Branch) -> bool:
     """Whether OpenDSS has an element for the branch. If not, it is written as many reactors."""
     if isinstance(branch, Capacitor):
         return _bank_wiring(branch) is not None
-    return not isinstance(branch, Primitive) or _series_part(branch.y_s) is not None
+    return not isinstance(branch, Primitive) or series_part(branch.y_s) is not None
 
 
 def _unshaped(device: _D, empty: list[str]) -> _D:
@@ -131,6 +129,7 @@ def _transformer(unit: Transformer) -> str:
         f"%NoLoadLoss={unit.no_load_percent:.12g} %IMag={unit.magnetising_percent:.12g} "
         f"ppm_Antifloat={unit.antifloat_ppm:.12g} LeadLag={'lead' if unit.leads else 'lag'}"
     )
+    parts += [f"Bank={quoted(unit.bank)}"] if unit.bank else []
     limits = {"NormHkVA": unit.normal_kva, "EmergHkVA": unit.emergency_kva}
     parts += [f"{key}={kva if math.isfinite(kva) else 0:.12g}" for key, kva in limits.items()]
     return " ".join(parts)
@@ -171,23 +170,13 @@ def _capacitor(bank: Capacitor, network: Network) -> str:
     return f"Phases={phases} Conn={connection} {ends} kV={kv:.12g} {size}{states}"
 
 
-def _series_part(y: np.ndarray) -> np.ndarray | None:
-    """The matrix between the two halves of an admittance, if that is all it holds."""
-    half = len(y) // 2
-    series = y[:half, :half]
-    if len(y) % 2 or np.linalg.matrix_rank(series) < half:
-        return None
-    rest = y - np.kron([[1, -1], [-1, 1]], series)
-    return series if abs(rest).max() <= 1e-12 * abs(y).max() else None
-
-
 def _reactor_name(branch: Branch) -> str:
     kind, _, name = dss_name(branch).partition(".")
     return f"Reactor.{name if kind == 'Reactor' else f'{kind.lower()}_{name}'}"
 
 
 def _reactor(branch: Primitive) -> str:
-    series = _series_part(branch.y_s)
+    series = series_part(branch.y_s)
     assert series is not None
     z, (first, *others) = np.linalg.inv(series), branch.terminals
     near = Terminal(first.bus, first.nodes[: len(z)])
@@ -200,16 +189,9 @@ def _reactor(branch: Primitive) -> str:
 
 def _reactor_mesh(branch: Branch) -> Iterator[str]:
     """Any reciprocal admittance, as one reactor between each pair of its nodes."""
-    conductors = [(t.bus, n) if n else ("", 0) for t in branch.terminals for n in t.nodes]
-    nodes = [node for node in dict.fromkeys(conductors) if node[1]]
-    onto = np.array([[conductor == node for node in nodes] for conductor in conductors], float)
-    y = onto.T @ admittance(branch) @ onto
-    links = [(nodes[i], nodes[j], -y[i, j]) for i, j in combinations(range(len(y)), 2)]
-    links += [(node, (node[0], 0), total) for node, total in zip(nodes, y.sum(axis=1), strict=True)]
-    for k, ((a, m), (b, n), siemens) in enumerate(links, 1):
-        if abs(siemens) > 1e-14 * abs(y).max():
-            z = 1 / siemens
-            yield (
-                f"New {quoted(f'{_reactor_name(branch)}_{k}')} Phases=1 Bus1={quoted(f'{a}.{m}')} "
-                f"Bus2={quoted(f'{b}.{n}')} R={z.real:.17g} X={z.imag:.17g} NormAmps=0 EmergAmps=0"
-            )
+    for k, ((a, m), (b, n), siemens) in enumerate(links(branch), 1):
+        z = 1 / siemens
+        yield (
+            f"New {quoted(f'{_reactor_name(branch)}_{k}')} Phases=1 Bus1={quoted(f'{a}.{m}')} "
+            f"Bus2={quoted(f'{b}.{n}')} R={z.real:.17g} X={z.imag:.17g} NormAmps=0 EmergAmps=0"
+        )

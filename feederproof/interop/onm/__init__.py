@@ -1,0 +1,1 @@
+"""PowerModelsONM's settings, events and robust partitions."""

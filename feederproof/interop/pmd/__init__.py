@@ -1,0 +1,1 @@
+"""PowerModelsDistribution's ENGINEERING model, as JSON."""

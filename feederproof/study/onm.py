@@ -1,0 +1,220 @@
+"""Apply PowerModelsONM's settings and events to a study and its feeder."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from feederproof._errors import suggest
+from feederproof.interop.findings import Findings, Unusable
+from feederproof.interop.onm.inputs import Inputs, read_inputs
+from feederproof.interop.opendss.commands import dss_name
+from feederproof.interop.pmd.model import is_on
+from feederproof.interop.records import Record
+from feederproof.network import Der, Element, Line, Load, Network, Transformer, switched
+from feederproof.network.topology import group_buses
+from feederproof.study.schema import Study, resolve
+
+_USED = {
+    "status", "enabled", "state", "dispatchable", "inverter", "priority", "cm_ub", "sm_ub", "vm_lb",
+    "vm_ub", "pg_lb", "pg_ub", "qg_lb", "qg_ub", "energy", "energy_ub", "charge_ub", "discharge_ub",
+    "qs_lb", "qs_ub",
+}  # fmt: skip
+_MAY_FORM = {"grid_forming": True, "gfm": True, "grid_following": False, "gfl": False}
+
+
+def with_onm(study: Study, feeder: Network) -> tuple[Study, Network]:
+    """The study with the keys that its `[onm]` files imply, and the feeder as they leave it."""
+    keys = study.onm
+    if not (keys.settings or keys.events):
+        return study, feeder
+    paths = (resolve(study, name) if name else None for name in (keys.settings, keys.events))
+    scenario = _Scenario(read_inputs(next(paths), next(paths), keys.step), feeder)
+    return scenario.study(study), scenario.network()
+
+
+class _Scenario:
+    def __init__(self, inputs: Inputs, feeder: Network) -> None:
+        self.inputs, self.feeder, self.found = inputs, feeder, Findings("")
+        self.elements = {dss_name(element).lower(): element for element in feeder.elements()}
+        for key, der in self.elements.items():
+            if isinstance(der, Der):  # ONM's own defaults
+                may_form = der.phases == 3 and der.dispatchable
+                kvar: Any = (
+                    {"max_kvar": der.kva, "min_kvar": -der.kva} if der.kind == "storage" else {}
+                )
+                self.elements[key] = replace(der, grid_forming=may_form, reserve_kwh=0.0, **kvar)
+        self.banks = defaultdict(list)
+        for unit in feeder.transformers:
+            self.banks[f"transformer.{unit.bank}"].append(dss_name(unit).lower())
+        self.out: list[str] = []
+        self.locked: list[str] = []
+        self.priority: dict[str, float] = {}
+        self.bounds: dict[str, list[float]] = {"vm_lb": [], "vm_ub": []}
+        unused = set(inputs.options)
+        for name, fields in inputs.settings.items():
+            self.found.file = inputs.origin[name]
+            with self.found.at(name):
+                self._apply(Record(name, fields), "cm_ub" in fields, "sm_ub" in fields)
+            ignored = set(fields) - ({"status", "enabled"} if name.startswith("vsource") else _USED)
+            unused |= {f"{name.partition('.')[0]}.{key}" for key in ignored}
+        self.found.check()
+        self.out += self._isolated()
+        self.found.note_each("omission", "ONM settings that are not used", sorted(unused))
+        stores = [der.name for der in feeder.ders if der.kind == "storage"]
+        text = "As in ONM, stores keep no reserve, and only their kVA limits their kvar"
+        self.found.note_each("default", text, stores)
+
+    def network(self) -> Network:
+        changed = self.feeder.updated(self.elements.values())
+        return replace(changed, notes=(*changed.notes, *self.found.notes))
+
+    def study(self, study: Study) -> Study:
+        low, high = self.bounds["vm_lb"], self.bounds["vm_ub"]
+        steps = {shape.step_h for shape in self.feeder.shapes.values()}
+        length = self.inputs.hours(study.onm.step)
+        implied: dict[str, Any] = {
+            "limits.vmin_pu": max(low, default=None),
+            "limits.vmax_pu": min(high, default=None),
+            "loads.hour": study.onm.step * (min(steps) or length) if steps else None,
+            "partition.duration_h": length,
+        }
+        changes = {k: v for k, v in implied.items() if v is not None and not _is_set(study, k)}
+        if any(key.startswith("limits") for key in changes) and len({*low, *high}) > 2:
+            self.found.note("default", "The tightest of ONM's voltage limits hold on every bus")
+        changes["grid.outages"] = list(dict.fromkeys([*study.grid.outages, *self.out]))
+        changes["loads.priority"] = self.priority | study.loads.priority
+        if study.switching.locked != "all":
+            changes["switching.locked"] = list(
+                dict.fromkeys([*study.switching.locked, *self.locked])
+            )
+        return study.updated(changes)
+
+    def _apply(self, item: Record, has_amps: bool, has_kva: bool) -> None:
+        if item.name.startswith("bus."):
+            return self._bus(item)
+        is_in = is_on(item, "status") and is_on(item, "enabled")
+        for key in self._keys(item.name):
+            element = self.elements[key]
+            if isinstance(element, Line):
+                element = self._switched(_rated(element, item, has_amps, self.feeder), item)
+            elif isinstance(element, Transformer) and has_kva:
+                kva = item.positive("sm_ub", math.inf)
+                element = replace(element, normal_kva=kva, emergency_kva=kva)
+            elif isinstance(element, Der):
+                element = _configured(element, item)
+            elif isinstance(element, Load):
+                if not is_in:
+                    raise Unusable(
+                        "a load cannot be disabled here. Disable it in the feeder's file."
+                    )
+                self.priority |= (
+                    {element.name: item.number("priority")} if "priority" in item else {}
+                )
+            self.elements[key] = element
+            self.out += [] if is_in else [element.name]
+
+    def _keys(self, name: str) -> list[str]:
+        """ONM takes a bank for one transformer, and a reactor for a shunt."""
+        if units := self.banks.get(name):
+            return units
+        reactor = name.replace("capacitor.", "reactor.", 1)
+        name = reactor if reactor in self.elements else name
+        if name not in self.elements:
+            raise Unusable(f"the feeder has no such element.{suggest(name, self.elements)}")
+        return [name]
+
+    def _bus(self, item: Record) -> None:
+        bus = self.feeder.buses.get(item.name.partition(".")[2])
+        if bus is None:
+            raise Unusable(
+                f"the feeder has no such bus.{suggest(item.name[4:], self.feeder.buses)}"
+            )
+        if not is_on(item, "status"):
+            raise Unusable("a bus cannot be disabled here. Disable the lines around it.")
+        for key, found in self.bounds.items():
+            for kv in item.vector(key, None, math.inf) if bus.base_kv else ():
+                if 0.6 <= kv / bus.base_kv <= 1.4:
+                    found.append(round(kv / bus.base_kv, 6))
+                elif 0 < kv < math.inf:
+                    text = "ONM voltage limits that do not fit their bus's base are not used"
+                    self.found.note("omission", text, bus.name)
+
+    def _switched(self, line: Line, item: Record) -> Line:
+        """To ONM, a switch that the file disables is closed as soon as it is enabled."""
+        enables = "status" in item and is_on(item, "status") and not line.enabled
+        if not ("state" in item or enables or line.is_switch):
+            return line
+        if not (line.is_switch and is_on(item, "dispatchable")):
+            self.locked.append(line.name)
+        if "state" in item or enables:
+            line = switched(line, is_on(item, "state"))
+        return replace(line, is_switch=True)
+
+    def _isolated(self) -> Iterator[str]:
+        """A fault takes out its line, the switches around its block, and what could feed that."""
+        network = self.feeder.updated(self.elements.values())
+        fixed = [b for b in network.branches if b.closed and not getattr(b, "is_switch", False)]
+        block = group_buses(network.buses, fixed)
+        lines = [self.elements[name] for name in self.inputs.faulted if name in self.elements]
+        plain = (line for line in lines if not getattr(line, "is_switch", False))
+        dark = {block[bus] for line in plain for bus in _buses(line)}
+        around: list[Element] = [*network.switches, *network.ders, *network.sources]
+        yield from (line.name for line in lines)
+        yield from (e.name for e in around if any(block[bus] in dark for bus in _buses(e)))
+
+
+def _is_set(study: Study, key: str) -> bool:
+    table, _, name = key.partition(".")
+    section = getattr(study, table)
+    return name in section.model_fields_set and getattr(section, name) is not None
+
+
+def _buses(element: Any) -> list[str]:
+    return [t.bus for t in getattr(element, "terminals", None) or [element.terminal]]
+
+
+def _rated(line: Line, item: Record, has_amps: bool, network: Network) -> Line:
+    """The least of its conductors' limits. Null is no limit."""
+    kv = network.buses[line.terminals[0].bus].base_kv or math.inf
+    limits = [
+        *item.vector("cm_ub", None, math.inf),
+        *item.vector("sm_ub", None, math.inf) / min(kv, 1e9),
+    ]
+    amps = float(min(limits))
+    if amps <= 0:
+        raise Unusable("its cm_ub and sm_ub must be above 0. Fix them.")
+    if not has_amps:
+        normal, emergency = min(amps, line.normal_amps), min(amps, line.emergency_amps)
+        return replace(line, normal_amps=normal, emergency_amps=emergency)
+    return replace(line, normal_amps=amps, emergency_amps=amps, rating_origin="given")
+
+
+def _configured(der: Der, item: Record) -> Der:
+    changes: dict[str, Any] = {}
+    if "inverter" in item:
+        if item.text("inverter") not in _MAY_FORM:
+            raise Unusable("inverter must be GRID_FORMING or GRID_FOLLOWING. Fix it.")
+        changes["grid_forming"] = _MAY_FORM[item.text("inverter")] and der.dispatchable
+    by_phase = {"pg_lb": "min_kw", "pg_ub": "max_kw", "qg_lb": "min_kvar", "qg_ub": "max_kvar"}
+    changes |= {
+        ours: float(item.vector(key).sum()) for key, ours in by_phase.items() if key in item
+    }
+    for key, ours, sign in (
+        ("energy", "stored_kwh", 1),
+        ("energy_ub", "capacity_kwh", 1),
+        ("discharge_ub", "max_kw", 1),
+        ("charge_ub", "min_kw", -1),
+        ("sm_ub", "kva", 1),
+        ("qs_lb", "max_kvar", -1),
+        ("qs_ub", "min_kvar", -1),
+    ):
+        changes |= {ours: sign * item.number(key)} if key in item else {}
+    if der.kind == "pv" and "max_kw" in changes:  # a limit on it brings no more sun
+        changes["rated_kw"] = min(der.rated_kw, changes["max_kw"])
+        changes["max_kw"] = min(der.max_kw, changes["max_kw"])
+    der = replace(der, **changes)
+    if der.kva <= 0 or der.min_kw > der.max_kw or der.min_kvar > der.max_kvar:
+        raise Unusable("its limits leave it no output. Fix them.")
+    return der
