@@ -18,7 +18,7 @@ class Finding:
     """One tree, examined over the whole set. `holds` is None if that is undecided.
 
     Its worst cost lies between `least_cost` and `cost`. `point` holds the load multipliers at which
-    it fails, or else has its worst loss, and `breach` or `proof` says in words how it fails or why it
+    it fails, or else has its worst loss. `breach` says in words how it fails, and `proof` why it
     holds. `taps` and `capacitors` are the set-points that go with it.
     """
 

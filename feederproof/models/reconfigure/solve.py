@@ -28,9 +28,11 @@ _VETOED = Note("info", "Topologies that fail in AC were passed over. The bound s
 
 @dataclass
 class Memory:
-    """What lasts between the rounds of repair: each plan so far, with its case and its tree."""
+    """What lasts between the rounds of repair: the `first` case, and each plan so far with its
+    case and its tree."""
 
     physics: Physics
+    first: Case
     rounds: list[tuple[Plan, Case, np.ndarray]] = field(default_factory=list)
     refusal: Solution | None = None
     vetoing: bool = False
@@ -40,7 +42,7 @@ def solve(case: Case, request: Request) -> Solution:
     """The tree with the least switching cost and worst loss that holds for every load."""
     if not request.memory:
         request.progress("building the model")
-        request.memory["reconfigure"] = Memory(Physics(case))
+        request.memory["reconfigure"] = Memory(Physics(case), case)
         require_choice(case, request.memory["reconfigure"].physics.choices)
     memory: Memory = request.memory["reconfigure"]
     physics, choices = memory.physics, memory.physics.choices
@@ -86,15 +88,16 @@ def _search(case: Case, request: Request, memory: Memory) -> tuple[Case, Search]
     a sag under an element that is at its rating, rules out all.
     """
     physics, trees = memory.physics, [tree for *_, tree in memory.rounds[-1:]]
-    if physics.exact or not memory.rounds or memory.refusal:
+    if physics.exact or case is memory.first:
         return case, physics.search(case, request, trees)
     if not memory.vetoing:
         search = physics.search(case, replace(request, clock=request.clock.share(0.6)), trees)
         if search.ledger.best:
             return case, search
-    memory.vetoing, first = True, memory.rounds[0][1]
-    stated, failed = as_stated(first), [plan for plan, *_ in memory.rounds]
-    points = extremes(first)
+    memory.vetoing, first = True, memory.first
+    # After a refusal, repair asks for a first plan only to measure the model's error at it.
+    failed = [plan for plan, *_ in memory.rounds[bool(memory.refusal) :]]
+    stated, points = as_stated(first), extremes(first)
 
     def veto(found: Finding) -> bool:
         plan = physics.plan(found)

@@ -48,7 +48,7 @@ class UnbalancedSearch:
         losses.use_scenarios(ledger.scenarios)
 
     def submit_to(self, veto: Callable[[Finding], bool]) -> None:
-        """Leave undecided any plan that `veto` refuses. Fall back on today's, if it accepts that."""
+        """Leave undecided any plan that `veto` refuses; fall back on today's, if it takes that."""
         self._veto, tree = veto, self.choices.first_tree
         if not self.choices.actions(tree) and not self.examine(tree).holds:
             unchanged = self._priced(tree, self._setting(tree))
