@@ -1,0 +1,153 @@
+"""The highest level of a growing family of sets whose worst cost stays within a budget."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from feederproof.models.robust.matrices import UncertaintySet
+from feederproof.models.robust.outcome import Options, Outcome
+from feederproof.models.robust.stages import SecondStage, Staged
+from feederproof.models.robust.worst_cost import Cuts, WorstCost
+
+_STEP = 1e-3  # the finest difference between levels
+
+
+class Levels:
+    """The levels tried so far, from 0 to `top`. With no `cuts`, each one starts from nothing."""
+
+    def __init__(
+        self,
+        staged: Staged,
+        family: Callable[[float], UncertaintySet],
+        top: float,
+        options: Options,
+        cuts: Cuts | None,
+    ) -> None:
+        self.top, self.options, self.cuts = top, options, cuts
+        self.second = SecondStage(staged)
+        self.pruned: list[float] = []
+        self._staged, self._family = staged, family
+        self._searches: dict[float, WorstCost] = {}
+
+    def at(self, level: float, alone: bool = False) -> WorstCost:
+        """The search at a level. One that is `alone` neither takes cuts nor leaves any."""
+        if level not in self._searches:
+            say = self.options.progress
+            options = replace(self.options, progress=lambda text: say(f"at {level:.3f}, {text}"))
+            staged = self._staged.over(self._family(level))
+            cuts = Cuts() if alone or self.cuts is None else self.cuts
+            self._searches[level] = WorstCost(self.second, staged, cuts, options)
+        return self._searches[level]
+
+    @property
+    def outcomes(self) -> dict[float, Outcome]:
+        """What is known of each level, in the order in which they were first tried."""
+        return {level: search.outcome for level, search in self._searches.items()}
+
+    def affordable(self, budget: float) -> float:
+        """The highest level that is proved within the budget."""
+        return max(level for level, found in self.outcomes.items() if found.objective <= budget)
+
+    def too_dear(self, budget: float) -> float:
+        """The lowest level that is proved beyond the budget, or infinity."""
+        levels = (level for level, found in self.outcomes.items() if found.bound > budget)
+        return min(levels, default=math.inf)
+
+
+def fibonacci_search(levels: Levels, budget: float, tolerance: float) -> None:
+    """Shrink the interval by Fibonacci ratios, and solve each level that it asks for to the gap.
+
+    Cost rises with the level, so the left one of a pair of points is pruned whenever the right one
+    is within the budget.
+    """
+    widths = [1, 1]
+    while levels.top / widths[-1] > tolerance:
+        widths.append(widths[-1] + widths[-2])
+    start, within, beyond = 0, 0, widths[-1] + 1
+
+    def level(point: int) -> float:
+        return round(levels.top * point / widths[-1], 6)
+
+    def is_within(point: int) -> bool:
+        nonlocal within, beyond
+        if within < point < beyond and levels.options.time_left() > 0:
+            search = levels.at(level(point))
+            search.close(levels.options.gap)
+            if search.outcome.objective <= budget:
+                within = point
+            else:
+                beyond = point
+        return point <= within
+
+    for k in range(len(widths) - 1, 1, -1):
+        left, right = start + widths[k - 2], start + widths[k - 1]
+        if is_within(right):
+            levels.pruned += [level(left)] * (level(left) not in levels.outcomes)
+            start = left
+    if within + 1 == widths[-1]:
+        is_within(widths[-1])
+
+
+def secant_search(levels: Levels, budget: float, tolerance: float, guess: float | None) -> None:
+    """Follow the best integers to the level that spends the budget; then try to beat them above it.
+
+    Pricing fixed integers takes only linear programs, so bounds are proved just where they count.
+    """
+    gap, cuts = levels.options.gap, levels.cuts
+    assert cuts is not None
+    if guess is None:
+        guess, size = round(levels.top / 2, 3), levels.second.staged.problem.size
+        cuts.credit([size * 1.0, size * -1.0], np.ones(2))
+        levels.at(guess).close(6 * gap)
+    best, x = -math.inf, levels.outcomes[0.0].x
+    while levels.options.time_left() > 0:
+        x = x if cuts.x is None else cuts.x
+        assert x is not None
+        before, best = best, _spend(levels, x, budget, guess, max(tolerance / 10, _STEP))
+        guess = min(round(best + tolerance, 6), levels.top)
+        if levels.options.quick:
+            return
+        if best not in (before, levels.top) and levels.too_dear(budget) > guess:
+            above = levels.at(guess)
+            above.price(x)
+            cost = above.outcome.objective
+            above.close(gap, budget)
+            if cost <= budget or above.outcome.objective < cost:
+                continue
+        levels.at(best).close(gap)
+        _rule_out(levels, budget, best, tolerance)
+        if levels.affordable(budget) == best:
+            return
+
+
+def _spend(levels: Levels, x: np.ndarray, budget: float, guess: float, precision: float) -> float:
+    """The highest affordable level, after seeking where the integers of x use up the budget."""
+    costs = {0.0: levels.outcomes[0.0].objective}
+    while levels.options.time_left() > 0 and guess not in costs:
+        search = levels.at(guess)
+        search.price(x)
+        costs[guess], low = search.outcome.objective, levels.affordable(budget)
+        high = min((level for level in costs if level > low), default=math.inf)
+        # The line through the two costs nearest to the budget says where it is spent.
+        (a, at_a), (b, at_b) = sorted(costs.items(), key=lambda pair: abs(pair[1] - budget))[:2]
+        slope = (at_b - at_a) / (b - a)
+        root = a + (budget - at_a) / slope if 0 < slope < math.inf else math.inf
+        if high - low <= precision + 1e-9 or low <= root < low + precision:
+            break
+        root = root if low < root < high else (low + high) / 2
+        guess = round(
+            max(math.floor(min(root, levels.top + _STEP) / _STEP) * _STEP, low + _STEP), 6
+        )
+        guess = min(guess, levels.top)
+    return levels.affordable(budget)
+
+
+def _rule_out(levels: Levels, budget: float, best: float, tolerance: float) -> None:
+    """Prove the next level too dear. Where the gap hides that, prove it of one a little higher."""
+    for steps in (1, 2, 4):
+        level = min(round(best + steps * tolerance, 6), levels.top)
+        if not levels.affordable(budget) == best < level < levels.too_dear(budget):
+            return
+        levels.at(level).close(levels.options.gap / 4, budget, patience=1)

@@ -1,0 +1,239 @@
+"""Parametric column-and-constraint generation for the worst cost of a staged recourse.
+
+A cut is kept as a direction: the recourse's dual prices on the uncertain values. It does not
+depend on the set, so in any set its farthest vertex is a scenario to start from.
+"""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from feederproof.models.robust.adversary import Adversary, Undecided
+from feederproof.models.robust.outcome import ABSOLUTE_GAP, Options, Outcome
+from feederproof.models.robust.reduced import Reduced
+from feederproof.models.robust.stage_master import StageMaster
+from feederproof.models.robust.stage_policy import Block, Ceiling, Sight, StagePolicy, draw_corners
+from feederproof.models.robust.stage_search import Found, dearest, every_vertex
+from feederproof.models.robust.stage_split import Corners, split_links
+from feederproof.models.robust.stages import SecondStage, Staged
+
+MOST_CORNERS = 3**7
+_FEW_VERTICES, _SMALL_SET = 100, 1e4  # each is tried; the exact MILP is quick
+_MASTER_COLUMNS, _LEAST_CUTS = 20_000, 28  # how many cuts a master holds
+_SHORT_SIGHT, _LONG_SIGHT = Sight(1, 1), Sight(2, 1)
+_DRAWN = 24  # scenarios at a time from a policy's duals
+_MOVES = 30
+_ROUNDS, _ROUNDS_WITH_POLICY = 60, 5  # of seeking cuts for one choice of integers
+_EXACT_S = 20.0
+
+
+@dataclass
+class Cuts:
+    """What one solve leaves for the next: directions by weight, the best x, and its policy."""
+
+    weights: dict[bytes, float] = field(default_factory=dict)
+    x: np.ndarray | None = None
+    blocks: Sequence[Block] = ()
+    sight: Sight = _SHORT_SIGHT
+
+    def heaviest(self, count: int) -> list[np.ndarray]:
+        """The directions that have mattered most, and most lately."""
+        ranked = sorted(self.weights, key=lambda key: -self.weights[key])
+        return [np.frombuffer(key) for key in ranked[:count]]
+
+    def credit(
+        self, directions: Sequence[np.ndarray], weights: np.ndarray, fade: float = 0.3
+    ) -> None:
+        """Fade the old weights, and add these."""
+        self.weights = {key: weight * fade for key, weight in self.weights.items()}
+        for direction, weight in zip(directions, weights.tolist(), strict=True):
+            key = direction.tobytes()
+            self.weights[key] = self.weights.get(key, 0.0) + weight
+
+
+class WorstCost:
+    """The search over one set. `outcome` holds what is proved so far, and each call goes on.
+
+    An iteration solves the master for a bound and for integers. Then linear programs prove what
+    those integers cost, and find the cuts that make the master see it too.
+    """
+
+    def __init__(self, second: SecondStage, staged: Staged, cuts: Cuts, options: Options) -> None:
+        self.staged, self.cuts, self.options, self.outcome = staged, cuts, options, Outcome()
+        self._second, self._time_left = second, options.time_left
+        self._set, self._rng = staged.problem.uncertainty, np.random.default_rng(0)
+        self._listable = self._set.vertex_count <= _FEW_VERTICES
+        self._corners = None if self._listable else Corners.of(staged, MOST_CORNERS)
+        self._room = max(_MASTER_COLUMNS // len(staged.y_stage), _LEAST_CUTS)
+        self._ceilings: dict[tuple[bytes, Sight], Ceiling | None] = {}
+
+    def price(self, x: np.ndarray) -> None:
+        """Prove a cost for the integers of x, with no bound."""
+        if self._ceiling(x) is None:
+            self._examine(x, self.options.gap)
+        self.options.progress(f"the best choice so far costs {self.outcome.objective:,.6g}")
+
+    def close(self, gap: float, budget: float | None = None, patience: int = 3) -> None:
+        """Go on until the gap closes, or until the cost is proved on one side of a budget.
+
+        The search gives up after `patience` iterations in a row that gain little.
+        """
+        outcome, stalls = self.outcome, 0
+
+        def enough() -> float:
+            """The bound that would end the search."""
+            if budget is not None and outcome.objective <= budget:
+                return -math.inf
+            closed = outcome.objective
+            closed -= max(gap * abs(closed), ABSOLUTE_GAP) if math.isfinite(closed) else 0
+            return closed if budget is None else min(closed, budget + ABSOLUTE_GAP)
+
+        while self._time_left() > 0 and stalls < patience and outcome.bound < enough():
+            missing, known = enough() - outcome.bound, len(self.cuts.weights)
+            x = self._propose(gap / 10, enough(), thorough=stalls > 0)
+            if x is not None and outcome.bound < enough():
+                self._examine(x, gap, exact=stalls > 1 or self._set.vertex_count < _SMALL_SET)
+            outcome.log(self.options.progress)
+            gained = enough() - outcome.bound < missing * 0.9
+            unproved = math.isinf(outcome.objective) or self._listable
+            stalls = 0 if gained or (unproved and len(self.cuts.weights) > known) else stalls + 1
+
+    def _propose(self, gap: float, enough: float, thorough: bool) -> np.ndarray | None:
+        """Solve the master, and raise the bound.
+
+        Its relaxation is nearly tight, so first only the integers that are fractional there move.
+        """
+        outcome, time_left, problem = self.outcome, self._time_left, self.staged.problem
+        relaxed, cuts = self._master(self.staged.relaxed(), self.cuts.heaviest(self._room))
+        outcome.scenarios = relaxed.scenarios
+        master, _ = self._master(self.staged, cuts)
+        if relaxed.solve(time_left(), 0.0) == "optimal":
+            floor, x = relaxed.program.objective, relaxed.x
+            outcome.bound = max(outcome.bound, floor)
+            self.cuts.credit(cuts, relaxed.weights()[: len(cuts)], fade=1.0)
+            if outcome.bound >= enough:
+                return None
+            whole = np.flatnonzero(problem.integer & (abs(x - x.round()) < 1e-6))
+            near = (
+                None if thorough else master.solve_holding(whole, x[whole].round(), gap, time_left)
+            )
+            if near and near[1] < min(enough, floor + 2 * gap * abs(floor)):
+                return near[0]
+        start = self.cuts.x if outcome.x is None else outcome.x
+        state = master.solve(time_left(), gap, start, lambda b, _: b >= enough or not time_left())
+        if state != "infeasible":
+            outcome.bound = max(outcome.bound, master.program.bound)
+        elif outcome.x is None:
+            outcome.status, outcome.bound = "infeasible", math.inf
+        return master.x if state != "infeasible" and master.has_solution else None
+
+    def _master(
+        self, staged: Staged, directions: Sequence[np.ndarray]
+    ) -> tuple[StageMaster, list[np.ndarray]]:
+        """A master with these cuts, and the direction of each scenario that it holds."""
+        master = StageMaster(staged, self._second.active)
+        points = self._set.worst(np.reshape(directions, (-1, len(self._set.nominal))))
+        kept = [d for d, u in zip(directions, points, strict=True) if master.add_scenario(u)]
+        if not kept:
+            master.add_scenario(self._set.nominal)
+        return master, kept
+
+    def _examine(self, x: np.ndarray, gap: float, exact: bool = False) -> None:
+        """Prove what the integers of x cost, and keep the cuts that show it."""
+        held, ceiling, best = self.staged.holding(x), self._ceiling(x), self.outcome
+        directions, weights = self.cuts.heaviest(self._room), np.zeros(0)
+        new, reached = self._drawn(ceiling), -math.inf
+        for number in range(_ROUNDS_WITH_POLICY if ceiling and not exact else _ROUNDS):
+            master, tried = self._master(held, [*directions, *new])
+            if not master.complete(np.full(len(x), np.nan), self._time_left, 0.0):
+                self.cuts.credit(tried, np.linspace(0.1, 1, len(tried)))  # the last ruled x out
+                return
+            self._second.activate(np.flatnonzero(master.active))
+            point, value = master.x, master.program.objective
+            weights = master.weights()[: len(tried)]
+            kept = np.flatnonzero((weights > 0) | (len(tried) <= self._room))
+            directions, weights = [tried[k] for k in kept], weights[kept]
+            width = max(gap * abs(value), ABSOLUTE_GAP)
+            apart, idle = best.objective - value, value - reached < width / 50
+            if apart <= (width / 2 if ceiling else 0) or (ceiling and idle and not exact):
+                break
+            reached = value
+            if ceiling and number and gap <= self.options.gap and 0.7 < apart / width < 4:
+                self.cuts.sight = _LONG_SIGHT
+                ceiling = self._ceiling(x) or ceiling
+            if ceiling and not exact:
+                # The master's own x swings widely, so the search keeps near the policy's.
+                found = self._dearest(0.7 * ceiling.x + 0.3 * point, directions)
+                new = [*self._drawn(ceiling), found.direction]
+            elif not (new := self._refute(point, value, width / 4, directions)):
+                break
+        self.cuts.credit(directions, weights)
+
+    def _refute(
+        self, x: np.ndarray, value: float, slack: float, starts: Sequence[np.ndarray]
+    ) -> list[np.ndarray]:
+        """A direction in which x costs more than `value`. If none shows, try to prove x."""
+        found = self._dearest(x, starts)
+        cost = self.staged.first_cost(x) + found.cost
+        if self._listable:
+            self._accept(
+                x, cost, f"each of the set's {self._set.vertex_count:.0f} vertices was solved"
+            )
+        if cost > value + slack:
+            return [found.direction]
+        return [] if self._listable else self._prove(x, value + 2 * slack)
+
+    def _ceiling(self, x: np.ndarray) -> Ceiling | None:
+        """The best policy for the integers of x, if the problem has the form for one."""
+        cuts, key = self.cuts, ((x[self.staged.problem.integer] + 0.0).tobytes(), self.cuts.sight)
+        if self._corners and key not in self._ceilings:
+            split = split_links(self.staged.holding(x))
+            if split is None:
+                return None
+            policy = StagePolicy(split, self._corners, cuts.sight, self._second.active)
+            gap, to_beat = self.options.gap / 50, self.outcome.objective
+            ceiling = self._ceilings[key] = policy.solve(cuts.blocks, gap, to_beat, self._time_left)
+            self._second.activate(np.flatnonzero(policy.second.active))
+            if ceiling:
+                cuts.blocks = list(ceiling.weights)
+                proof = "a dispatch policy keeps every limit and this cost all over the set"
+                self._accept(ceiling.x, ceiling.objective, proof)
+        return self._ceilings.get(key)
+
+    def _drawn(self, ceiling: Ceiling | None) -> list[np.ndarray]:
+        """The recourse's dual prices in some scenarios that a policy finds hard."""
+        if ceiling is None or self._corners is None:
+            return []
+        self._second.hold(ceiling.x)
+        corners = draw_corners(ceiling, self.staged.count, _DRAWN, self._rng)
+        responses = map(self._second.solve, self._corners.scenarios(corners, self.staged.u_stage))
+        return [response.slope for response in responses if response]
+
+    def _dearest(self, x: np.ndarray, starts: Sequence[np.ndarray]) -> Found:
+        self._second.hold(x)
+        if self._listable:
+            return every_vertex(self._second, self._set)
+        return dearest(self._second, self._set, starts[-4:], _MOVES, self._rng, self._time_left)
+
+    def _prove(self, x: np.ndarray, cost: float) -> list[np.ndarray]:
+        """Accept x at this cost by the exact MILP, or return a direction that refutes it."""
+        x = np.append(x[:-1], cost - self.staged.first_cost(x))
+        end = time.monotonic() + _EXACT_S
+        try:
+            adversary = Adversary(Reduced(self.staged.whole, x), x)
+            u, proof = adversary.search(lambda: min(self._time_left(), end - time.monotonic()))
+        except Undecided:
+            return []
+        if u is None:
+            self._accept(x, cost, proof)
+            return []
+        return [Found.at(self._second, self._set, u).direction]
+
+    def _accept(self, x: np.ndarray, cost: float, proof: str) -> None:
+        outcome = self.outcome
+        if cost < outcome.objective:
+            outcome.x = self.cuts.x = x
+            outcome.objective, outcome.proof, outcome.status = float(cost), proof, "feasible"

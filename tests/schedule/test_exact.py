@@ -1,0 +1,91 @@
+"""Small schedules against the extensive form over all vertices."""
+
+import math
+from itertools import product
+
+import numpy as np
+import pytest
+from support.small_day import extensive_cost, small_study, vertices
+
+import feederproof as fp
+from feederproof.models.robust import Options, adversary, worst_cost
+from feederproof.models.robust.stage_master import least_average
+from feederproof.models.robust.stage_policy import Sight, StagePolicy
+from feederproof.models.robust.stage_split import Corners, split_links
+from feederproof.models.schedule.compare import classic_igdt
+from feederproof.models.schedule.day import read_day
+from feederproof.models.schedule.planner import Planner
+from feederproof.workflow.prepare import prepare
+
+UNCORRECTED = {"validation.repair": False}
+
+
+def true_cost(study, confidence, plan=None):
+    """The extensive form's worst cost, over the intervals of this confidence."""
+    bands, budget = read_day(prepare(study)).bands, study.uncertainty.budget or math.inf
+    sources = zip(bands.centre, *bands.at(confidence), strict=True)
+    days = product(*(vertices(*source, budget) for source in sources))
+    return extensive_cost(bands.centre, list(days), plan)
+
+
+@pytest.mark.parametrize(
+    ("budget", "few", "proof"),
+    [(None, 100, "vertices"), (1.5, 0, "MILP|policy"), (2, 0, "MILP|policy")],
+)
+def test_a_fixed_confidence_matches_the_extensive_form(tmp_path, monkeypatch, budget, few, proof):
+    monkeypatch.setattr(worst_cost, "_FEW_VERTICES", few)
+    monkeypatch.setattr(adversary, "_FEW_VERTICES", few)
+    changes = {"uncertainty.confidence": 0.6, "uncertainty.budget": budget}
+    study = small_study(tmp_path, changes | UNCORRECTED)
+    result, least = fp.run(study), true_cost(study, 0.6)
+    assert result.status == "optimal" and any(word in result.proof for word in proof.split("|"))
+    assert result.bound <= least + 0.01
+    assert result.metrics["worst_cost"] == pytest.approx(least, rel=2e-5)
+    assert true_cost(study, 0.6, result.plan.schedule) <= result.metrics["worst_cost"] + 0.01
+    assert result.metrics["expected_cost"] == pytest.approx(true_cost(study, 0.0), rel=2e-5)
+
+
+def test_the_confidence_is_the_highest_that_the_budget_buys(tmp_path):
+    study, found = small_study(tmp_path, {"schedule.cost_margin": 0.6} | UNCORRECTED), {}
+    for method in ("auto", "fibonacci", "fibonacci-no-recycling"):
+        found[method] = result = fp.run(study.updated({"solver.method": method}))
+        confidence, budget = result.metrics["confidence"], result.metrics["cost_budget"]
+        assert result.status == "optimal" and 0.1 < confidence < 0.7
+        assert budget == pytest.approx(1.6 * true_cost(study, 0.0), rel=2e-5)
+        assert true_cost(study, confidence, result.plan.schedule) <= budget
+        assert true_cost(study, confidence + 0.01) > budget
+    recycled, afresh = found["fibonacci"], found["fibonacci-no-recycling"]
+    assert recycled.metrics["confidence"] == afresh.metrics["confidence"]
+    assert recycled.objective == pytest.approx(afresh.objective, rel=2e-5)
+    assert recycled.iterations < afresh.iterations
+    assert "pruned" in recycled.tables["search"]["verdict"]
+
+
+@pytest.mark.parametrize("budget", [None, 1.5])
+@pytest.mark.parametrize("sight", [Sight(1, 0), Sight(1, 1), Sight(2, 1)])
+def test_a_policy_never_claims_less_than_its_plan_can_cost(tmp_path, budget, sight):
+    study = small_study(tmp_path, {"uncertainty.budget": budget})
+    planner = Planner(read_day(prepare(study)))
+    staged = planner.staged.over(planner.day.within(0.7))
+    all_on, lazy = np.ones(len(staged.problem.cost)), np.zeros(len(staged.problem.lazy), bool)
+    policy = StagePolicy(split_links(staged.holding(all_on)), Corners.of(staged, 9), sight, lazy)
+    ceiling = policy.solve((), 1e-6, math.inf, lambda: math.inf)
+    cost = true_cost(study, 0.7, planner.plan(ceiling.x, 0.7).schedule)
+    assert cost - 0.01 <= ceiling.objective <= 1.1 * cost
+
+
+def test_the_comparators_match_their_extensive_forms(tmp_path):
+    planner = Planner(read_day(prepare(small_study(tmp_path))))
+    day, mean = planner.day, planner.day.bands.centre
+    drawn = day.within(0.6).sample(np.random.default_rng(0), 8)
+    x = least_average(planner.staged, drawn, 1e-6, lambda: math.inf)
+    least = extensive_cost(mean, drawn.reshape(8, 2, 3), average=True)
+    assert planner.dispatch(x).through(drawn).cost.mean() == pytest.approx(least, rel=1e-4)
+
+    def within_share(share):
+        sources = (vertices(each, (1 - share) * each, (1 + share) * each, 3) for each in mean)
+        return extensive_cost(mean, list(product(*sources)))
+
+    budget = 1.4 * within_share(0)
+    _, share = classic_igdt(planner, budget, Options(gap=1e-5), worst_cost.Cuts())
+    assert within_share(share) <= budget < within_share(share + 0.01)
