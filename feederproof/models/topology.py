@@ -3,8 +3,10 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice, permutations
 from typing import Any
 
+import networkx as nx
 import pyomo.environ as pyo
 
 from feederproof.models.limits import squared_band
@@ -14,6 +16,8 @@ from feederproof.models.robust import TwoStageProblem
 from feederproof.network import Capacitor, Transformer
 from feederproof.study.case import Case
 
+_MAX_RINGS = 500
+
 
 @dataclass(frozen=True)
 class Topology:
@@ -22,6 +26,7 @@ class Topology:
     `live` is by block; `conducts` (closed and energised) and `closed` are by link. `forming`,
     `sharing` (forming beside the island's leader) and `voltage`, which is `(pu**2 - 1) / 2`, are by
     DER. `taps` counts steps from today's position, and is 0 in a dark block, as `capacitors` is.
+    `feeds[link, side]` says that the link supplies the block on that side.
     """
 
     live: Sequence[Any]
@@ -33,6 +38,7 @@ class Topology:
     voltage: Mapping[str, Any] = field(default_factory=dict)
     taps: Mapping[str, Any] = field(default_factory=dict)
     capacitors: Mapping[str, Any] = field(default_factory=dict)
+    feeds: Mapping[tuple[int, int], Any] = field(default_factory=dict)
 
 
 def add_radial_islands(
@@ -53,13 +59,11 @@ def add_radial_islands(
     first.live = pyo.Var(range(len(blocks)), within=pyo.Binary)
     first.feeds = pyo.Var(list(arcs), within=pyo.Binary)
     first.leads = pyo.Var(list(formers), within=pyo.Binary)
-    first.tokens = pyo.Var(list(arcs), bounds=(0, len(blocks)))
     rules = first.radial = pyo.ConstraintList()
     into, out_of, leaders = defaultdict(list), defaultdict(list), defaultdict(list)
     for arc, (parent, child) in arcs.items():
         into[child].append(arc)
         out_of[parent].append(arc)
-        rules.add(first.tokens[arc] <= len(blocks) * first.feeds[arc])
     for name, number in formers.items():
         leaders[number].append(first.leads[name])
     for block in blocks:
@@ -68,11 +72,7 @@ def add_radial_islands(
             live.setlb(1)
             continue
         rules.add(sum(first.feeds[arc] for arc in into[number]) + sum(leaders[number]) == live)
-        # Each live block takes a token that only a root can issue, so no loop can feed itself.
-        net = sum(first.tokens[arc] for arc in into[number]) - sum(
-            first.tokens[arc] for arc in out_of[number]
-        )
-        rules.add(net + len(blocks) * sum(leaders[number]) >= live)
+    _forbid_rings(first, arcs)
     for number in _kept_dark(case):
         first.live[number].setub(0)
 
@@ -113,7 +113,34 @@ def add_radial_islands(
             )
             rules.add(net + (max_formers - 1) * sum(leaders[number]) >= wanted)
     forming = {name: first.leads[name] + sharing.get(name, 0) for name in formers}
-    return Topology(list(first.live.values()), conducts, closed, actions, forming, sharing)
+    live = list(first.live.values())
+    return Topology(live, conducts, closed, actions, forming, sharing, feeds=dict(first.feeds))
+
+
+def _forbid_rings(first: Any, arcs: Mapping[tuple[int, int], tuple[int, int]]) -> None:
+    """Keep blocks from feeding each other in a ring, which would need no root."""
+    between = defaultdict(list)
+    for arc, ends in arcs.items():
+        between[ends].append(first.feeds[arc])
+    rules = first.no_rings = pyo.ConstraintList()
+    graph = nx.DiGraph(list(between))
+    rings = list(islice(nx.simple_cycles(graph.to_undirected()), _MAX_RINGS + 1))
+    if len(rings) > _MAX_RINGS:
+        # Too many to list: each block ranks above the one that feeds it.
+        first.rank = pyo.Var(list(graph), bounds=(0, len(graph)))
+        for (parent, child), feeds in between.items():
+            rules.add(
+                first.rank[child] >= first.rank[parent] + 1 - (len(graph) + 1) * (1 - sum(feeds))
+            )
+        return
+    pairs = [
+        [a, b]
+        for a, b in between
+        if a < b and len(between.get((b, a), ())) * len(between[a, b]) > 1
+    ]
+    for ring in (*rings, *pairs):
+        inside = sum(sum(between.get(ends, ())) for ends in permutations(ring, 2))
+        rules.add(inside <= sum(first.live[number] for number in ring[1:]))
 
 
 def add_setpoints(problem: TwoStageProblem, case: Case, topology: Topology) -> Topology:

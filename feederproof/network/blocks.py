@@ -111,6 +111,12 @@ def find_blocks(network: Network, operable: Collection[str]) -> BlockGraph:
     return BlockGraph(graph.blocks, graph.links, graph.block_of, tuple(notes))
 
 
+def leading(coil: frozenset[Node]) -> Node:
+    """One node to stand for a coil, such that the three coils of a delta have different ones."""
+    first, last = min(coil), max(coil)
+    return last if (first[1], last[1]) == (1, 3) else first
+
+
 def _divide(network: Network, switches: list[Line]) -> BlockGraph:
     names = {line.name for line in switches}
     fixed = [b for b in network.branches if b.closed and b.name not in names]
@@ -175,7 +181,7 @@ def _single_phase_paths(graph: BlockGraph) -> set[str]:
             for node in first.union(*others):
                 nodes.add(node)
             for other in others:
-                new |= nodes.merge(min(first), min(other))
+                new |= nodes.merge(leading(first), leading(other))
         return new
 
     blocks = DisjointSet(range(len(graph.blocks)))

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from feederproof.network import Der, Element, Network, Source, Terminal, switched, with_tap
+from feederproof.network.blocks import leading
 from feederproof.network.topology import Feeding, couplings, group_buses
 from feederproof.study.case import Case, without
 from feederproof.study.plan import Island, Plan, Setpoint
@@ -168,7 +169,7 @@ def _loops(case: Case, network: Network) -> Iterator[str]:
                 joined.add(node)
             phase = min(first)[1] in network.buses[min(first)[0]].phases
             for other in others:
-                looped |= not joined.merge(min(first), min(other)) and phase
+                looped |= not joined.merge(leading(first), leading(other)) and phase
         if looped and branch.name in case.operable:
             yield f"{branch.name} closes a loop. Open it, or another switch in that loop."
 

@@ -13,7 +13,7 @@ from feederproof.validation.judge import Judge, Subject
 from feederproof.validation.search import load_tangent
 
 _NEAR = 0.1  # of weighted margin, within which a limit's own worst vertex is tried
-_ROOM = 0.02  # below a tolerated limit, within which the optimiser's polygons may still refuse
+_ROOM = 0.02  # of a rating, within which the optimiser's polygons may refuse what AC allows
 _BATCH = 200
 _NETWORK = ("vmin", "vmax", "loading", "unbalance")
 
@@ -52,10 +52,12 @@ def existing_violations(case: Case) -> tuple[dict[Check, float], dict[Check, flo
     for k in np.flatnonzero(np.isin(bench.kind, _NETWORK) & (excess > TOLERANCE)).tolist():
         found[bench.checks[k]] = max(float(excess[k]), found.get(bench.checks[k], 0.0))
     overstated: dict[Check, float] = {}
-    for k in np.flatnonzero(np.isin(bench.kind, _NETWORK) & (linear > TOLERANCE)).tolist():
+    for k in np.flatnonzero(np.isin(bench.kind, _NETWORK) & (linear > -_ROOM)).tolist():
         check = bench.checks[k]
-        if linear[k] > (allowed := found.get(check, 0.0)) - _ROOM:
-            overstated[check] = max(float(linear[k] - allowed), overstated.get(check, 0.0))
+        if linear[k] > (allowed := found.get(check, 0.0)) - _ROOM * (check.kind == "loading"):
+            # Such a rating is given the room that the polygon takes from it.
+            by = float(linear[k] - allowed) + _ROOM / 2 * (1 + allowed) * (check.kind == "loading")
+            overstated[check] = max(by, overstated.get(check, 0.0))
     return found, overstated
 
 

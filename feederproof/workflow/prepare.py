@@ -37,11 +37,7 @@ def prepare(study: Study, feeder: Network | None = None) -> Case:
             raise fault(study, "limits.existing", text)
         found, overstated = today
         relaxed = {c: -excess - _TOLERATED_SLACK[c.kind] for c, excess in found.items()}
-        # The model's polygons lie inside the circles that they stand for.
-        harsh = {
-            c: -by - 0.01 * (c.kind == "loading") * (1 + found.get(c, 0))
-            for c, by in overstated.items()
-        }
+        harsh = {check: -by for check, by in overstated.items() if by}
         case = case.tightened(Margins(relaxed, harsh))
         if found:
             text = f"{len(found)} limits that are broken today are relaxed: see relaxed.csv"

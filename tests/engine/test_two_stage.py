@@ -10,7 +10,7 @@ from feederproof.models.robust import (
     Options,
     TwoStageProblem,
     adversary,
-    ccg,
+    prover,
     solve_ccg,
     solve_cutting_plane,
 )
@@ -77,7 +77,7 @@ def extensive_form(demands, opening, sizing, shipping, most):
 @pytest.mark.parametrize("way", ["as it comes", "vertices", "dual MILP", "cutting-plane"])
 def test_every_way_of_proof_gives_the_optimum(seed, way, monkeypatch):
     if way in ("vertices", "dual MILP"):
-        monkeypatch.setattr(ccg, "_CLUSTERS", ())
+        monkeypatch.setattr(prover, "_CLUSTERS", ())
         monkeypatch.setattr(adversary.Adversary, "climb", lambda *_: None)
     if way == "dual MILP":
         monkeypatch.setattr(adversary, "_FEW_VERTICES", 0)

@@ -18,6 +18,7 @@ from feederproof.powerflow.legs import Legs
 from feederproof.powerflow.linear import reciprocal
 
 _NOISE = 1e-9
+_SLIVER = 1e-3  # of a tap step: over a whole one, a stiff regulator would seem to make power
 _COLUMNS = 256  # solved at a time, to bound the memory
 
 
@@ -88,11 +89,11 @@ def model_block(
     for transformer in regulated:
         winding = taps[transformer.name]
         step, now = tap_step(transformer, winding), transformer.windings[winding].tap
-        pair = [with_tap(transformer, winding, now + way * step / 2) for way in (1, -1)]
+        pair = [with_tap(transformer, winding, now + way * _SLIVER * step / 2) for way in (1, -1)]
         up, down = (nodes.matrix([(t.terminals, admittance(t, series_only=True))]) for t in pair)
-        draws.append(([("tap", transformer.name)], ((up - down) @ no_load)[:, None]))
+        draws.append(([("tap", transformer.name)], ((up - down) @ no_load)[:, None] / _SLIVER))
         up, down = (loading_gauges(nodes, [t], ratings, series_only=True).matrix for t in pair)
-        own_currents[transformer.name] = (up - down) @ no_load
+        own_currents[transformer.name] = (up - down) @ no_load / _SLIVER
     inputs = [key for keys, _ in draws for key in keys]
     drawn = sparse.hstack([sparse.csc_array(currents) for _, currents in draws])
     unit = np.diag(or_unity(root.nominal))

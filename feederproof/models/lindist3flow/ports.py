@@ -14,9 +14,10 @@ from scipy import linalg, sparse
 
 from feederproof.network import Bus, Line, Node, Source, Terminal
 from feederproof.network.blocks import Link
-from feederproof.powerflow.circuit import Nodes
+from feederproof.powerflow.circuit import BASE_KVA, Nodes
 from feederproof.powerflow.gauges import or_unity
 from feederproof.powerflow.legs import from_entries
+from feederproof.study.case import Case
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +83,21 @@ class LinkModel:
     half_charging_pu: np.ndarray
     wires: tuple[tuple[Line, int], ...]
     base_kv: float
+
+    @property
+    def names(self) -> list[tuple[str, str]]:
+        """Each wire's switch and phase."""
+        return [(line.name, str(line.terminals[0].nodes[n])) for line, n in self.wires]
+
+    def ratings_mva(self, ratings: str) -> np.ndarray:
+        """Each wire's rating at nominal voltage."""
+        amps = [getattr(line, f"{ratings}_amps", np.inf) for line, _ in self.wires]
+        return np.array(amps) * self.base_kv / BASE_KVA
+
+    def limits_mva(self, case: Case) -> np.ndarray:
+        """What each wire may carry, with the case's margins."""
+        allowed = 1 - case.margins.of("loading", self.names)
+        return self.ratings_mva(case.study.limits.ratings) * allowed
 
 
 def link_model(link: Link, buses: Mapping[str, Bus]) -> LinkModel:

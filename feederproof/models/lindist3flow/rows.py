@@ -72,8 +72,7 @@ class _Period:
         self.load = dict(zip((each.name for each in network.loads), load, strict=True))
         low, high = squared_band(case)
         self.band = (min(low, 1) - 1) / 2 - 0.02, (max(high, 1) - 1) / 2 + 0.02
-        demand = problem.reach(load) @ [math.hypot(each.kw, each.kvar) for each in network.loads]
-        self.most = (1.2 * demand + sum(der.kva for der in network.ders)) / BASE_KVA + _shunts(case)
+        self.most = most_mva(problem, case, load)
 
         self.following = {der.name: self._follower(der, fixed_mw) for der in network.ders}
         self.power: dict[Any, list[Any]] = {}
@@ -144,24 +143,10 @@ class _Period:
         )
         return mw, mvar
 
-    def _link_ratings(self, k: int) -> np.ndarray:
-        """Each wire's rating in MVA at nominal voltage."""
-        model, ratings = self.grid.links[k], self.case.study.limits.ratings
-        amps = [
-            math.inf if ratings == "none" else getattr(line, f"{ratings}_amps")
-            for line, _ in model.wires
-        ]
-        return np.array(amps) * model.base_kv / BASE_KVA
-
-    def _link_names(self, k: int) -> list[tuple[str, str]]:
-        return [
-            (line.name, str(line.terminals[0].nodes[n])) for line, n in self.grid.links[k].wires
-        ]
-
     def _link_most(self, k: int) -> float:
-        allowed = self._link_ratings(k) * (1 - self.case.margins.of("loading", self._link_names(k)))
-        widest = max(abs(self.grid.links[k].ports[0].nominal).max(initial=0), 1)
-        return float(min(self.most, max(widest * allowed.max(initial=0), 0)))
+        model = self.grid.links[k]
+        widest = max(abs(model.ports[0].nominal).max(initial=0), 1)
+        return float(min(self.most, widest * model.limits_mva(self.case).max(initial=0)))
 
     def _add_block(self, number: int, model: BlockModel) -> list[Any]:
         topology, problem, case = self.topology, self.problem, self.case
@@ -208,10 +193,8 @@ class _Period:
         self._add_equal_when(
             gap, [*self.terms[near], *self.terms[far], *flow], self.topology.conducts[k]
         )
-        names, loading = (
-            self._link_names(k),
-            model.ports[0].wire_power / self._link_ratings(k)[:, None],
-        )
+        names, ratings = model.names, model.ratings_mva(self.case.study.limits.ratings)
+        loading = model.ports[0].wire_power / ratings[:, None]
         allowed = 1 - self.case.margins.of("loading", names)
         add_circles(
             self.problem,
@@ -265,6 +248,13 @@ class _Period:
         parts = np.vstack([gap.real, gap.imag])
         matrix = np.block([[parts, width], [-parts, width]])
         self.problem.add_rows(matrix, [*terms, gate], -np.inf, np.tile(width[:, 0], 2))
+
+
+def most_mva(problem: TwoStageProblem, case: Case, load: Sequence[Any]) -> float:
+    """A bound on any flow: all loads, DERs and shunts together."""
+    network = case.network
+    demand = problem.reach(load) @ [math.hypot(each.kw, each.kvar) for each in network.loads]
+    return (1.2 * demand + sum(der.kva for der in network.ders)) / BASE_KVA + _shunts(case)
 
 
 def _shunts(case: Case) -> float:

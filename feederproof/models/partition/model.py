@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 from feederproof.models.limits import add_window
 from feederproof.models.lindist3flow.grid import LinearGrid
 from feederproof.models.lindist3flow.rows import Flows, add_lindist3flow
+from feederproof.models.lindist3flow.transport import add_transport
 from feederproof.models.robust import TwoStageProblem
 from feederproof.models.topology import Topology, add_radial_islands, add_setpoints
 from feederproof.powerflow.circuit import BASE_KVA
@@ -27,8 +28,11 @@ class PartitionModel:
     varying: np.ndarray
 
 
-def build_partition(case: Case, grid: LinearGrid) -> PartitionModel:
-    """Choose switches, live blocks and grid formers that serve the most load."""
+def build_partition(case: Case, grid: LinearGrid, relaxed: bool = False) -> PartitionModel:
+    """Choose switches, live blocks and grid formers that serve the most load.
+
+    If `relaxed`, the network carries only real power, which gives a bound and good guesses quickly.
+    """
     settings = case.study.partition
     varying = np.flatnonzero(case.uncertainty.zone >= 0)
     sizes = [case.network.loads[k].kw for k in varying]
@@ -36,7 +40,8 @@ def build_partition(case: Case, grid: LinearGrid) -> PartitionModel:
     topology = add_radial_islands(problem, case, grid, settings.max_formers)
     topology = add_setpoints(problem, case, topology)
     demand = _add_uncertain_loads(problem, case, topology, varying)
-    flows = add_lindist3flow(problem, problem.recourse, case, grid, topology, demand)
+    add_network = add_transport if relaxed else add_lindist3flow
+    flows = add_network(problem, problem.recourse, case, grid, topology, demand)
     _add_ramped_dispatch(problem, case, topology, flows)
     shed = sum(
         cost * (1 - live) for cost, live in zip(shed_costs(case), topology.live, strict=True)

@@ -10,6 +10,8 @@ import pyomo.environ as pyo
 from feederproof.models.explain import explain_infeasible
 from feederproof.models.lindist3flow.grid import LinearGrid
 from feederproof.models.outcomes import as_solution
+from feederproof.models.partition.guide import TransportGuide
+from feederproof.models.partition.islands import IslandTests
 from feederproof.models.partition.model import PartitionModel, build_partition, shed_costs
 from feederproof.models.robust import Matrices, Options, Outcome, solve_ccg, solve_cutting_plane
 from feederproof.models.topology import read_topology
@@ -25,6 +27,7 @@ from feederproof.study.solution import Request, Solution
 
 METHODS = {"auto": solve_ccg, "cutting-plane": solve_cutting_plane}
 _MAX_VERTICES = 2**16
+_FEW_BLOCKS = 25  # up to which the full master needs no guide
 
 
 def solve(case: Case, request: Request) -> Solution:
@@ -49,6 +52,10 @@ def solve(case: Case, request: Request) -> Solution:
         starts=list(_starts(case, model, problem, memory.get("x"))),
         quick=request.quick,
     )
+    if len(grid.blocks) > _FEW_BLOCKS:
+        tests, suspects = IslandTests(case, grid, model, problem), memory.setdefault("suspects", [])
+        guide = TransportGuide(case, grid, tests, suspects, coupled=request.extend is not None)
+        options = replace(options, guide=guide)
     outcome = METHODS[study.solver.method](problem, options)
     solution = as_solution(outcome, study.solver.method)
     if outcome.x is None:

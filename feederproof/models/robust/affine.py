@@ -84,16 +84,13 @@ class AffineProgram:
         self._gain[self._follows] = program.add_columns(np.zeros(self._fall), _FAR, _GAIN_COST)
         program.add_columns(np.zeros(self._fall), _FAR, _GAIN_COST)
         self._active: dict[int, _Row] = {}
-        self._values = np.zeros(program.columns)
+        self._values, self._duals = np.zeros(program.columns), np.zeros(0)
 
     def cheapest(self, x: np.ndarray) -> Policy | None:
         """The cheapest robust policy, with the settings of `x` or else with any."""
-        settings = self._settings
-        self._program.set_bounds(settings, x[settings], x[settings])
-        if policy := self._minimise_cost():
-            return policy
-        if len(settings) and self._choose_settings() and (policy := self._minimise_cost()):
-            return policy
+        for free in self._freedoms():
+            if self._choose_settings(x, free) and (policy := self._minimise_cost()):
+                return policy
         return None
 
     def centred(self, policy: Policy, allowance: float) -> Policy:
@@ -102,15 +99,11 @@ class AffineProgram:
         program.add_rows(
             problem.cost[None, :], -np.inf, policy.objective - problem.offset + allowance
         )
-        settings = self._settings
-        for attempt in (self._choose_settings,) * bool(len(settings)) + (None,):
-            if attempt is None:
-                program.set_bounds(settings, policy.x[settings], policy.x[settings])
-            elif not attempt():
-                continue
-            self._aim(margin=True)
-            if self._converge():
-                return self._policy()
+        for free in reversed(self._freedoms()):
+            if self._choose_settings(policy.x, free):
+                self._aim(margin=True)
+                if self._converge():
+                    return self._policy()
         return policy
 
     def binding(self) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -126,11 +119,11 @@ class AffineProgram:
         points = self._problem.uncertainty.worst(self._slopes(rows[:12], self._response()))
         return origin[origin >= 0], list(points)
 
-    _duals = np.zeros(0)
-
-    @property
-    def _settings(self) -> np.ndarray:
-        return np.flatnonzero(~np.isnan(self._problem.home))
+    def _freedoms(self) -> list[np.ndarray]:
+        """Which settings may move, try by try: none, the fine ones, and all."""
+        settings, coarse = ~np.isnan(self._problem.home), self._problem.coarse
+        tries = (np.zeros_like(settings), settings & ~coarse, settings)
+        return list({free.tobytes(): free for free in tries}.values())
 
     def _minimise_cost(self) -> Policy | None:
         self._aim(slack=True)
@@ -139,9 +132,13 @@ class AffineProgram:
         self._aim(cost=True)
         return self._policy() if self._converge() else None
 
-    def _choose_settings(self) -> bool:
-        """Free the settings, maximise the margins, and fix the settings at the nearest integers."""
-        problem, program, settings = self._problem, self._program, self._settings
+    def _choose_settings(self, x: np.ndarray, free: np.ndarray) -> bool:
+        """Hold the settings as in x, but put the free ones where they give the most margin."""
+        problem, program, settings = self._problem, self._program, np.flatnonzero(free)
+        held = np.flatnonzero(~np.isnan(problem.home))
+        program.set_bounds(held, x[held], x[held])
+        if not len(settings):
+            return True
         program.set_bounds(settings, problem.x_lower[settings], problem.x_upper[settings])
         away = program.add_columns(np.zeros(len(settings)), np.inf, 1e-3)
         eye, home = sparse.eye_array(len(settings)), problem.home[settings]
@@ -149,7 +146,7 @@ class AffineProgram:
         program.add_rows(distance, np.append(home, -home), np.inf, np.append(settings, away))
         self._aim(margin=True)
         # Coarse settings are rounded first, so that the fine ones can make up for it.
-        coarse = (problem.x_upper - problem.x_lower)[settings] <= 1
+        coarse = problem.coarse[settings]
         found = True
         for batch in (settings[coarse], settings[~coarse]):
             if len(batch) and (found := found and self._converge()):

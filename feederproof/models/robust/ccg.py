@@ -3,20 +3,15 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
-from feederproof.models.robust.adversary import Adversary, Undecided
-from feederproof.models.robust.affine import AffineProgram, Policy
 from feederproof.models.robust.master import Master
 from feederproof.models.robust.matrices import Matrices
-from feederproof.models.robust.outcome import ABSOLUTE_GAP, Options, Outcome, describe, relative_gap
-from feederproof.models.robust.reduced import Reduced
+from feederproof.models.robust.outcome import Options, Outcome, describe, relative_gap
+from feederproof.models.robust.prover import Incumbent, Prover
 
-_CLUSTERS = (1, 6, 40)  # in each part, try by try
-_RANDOM_STARTS = 8
-_CENTRING_S = 20.0  # allowed beyond the time limit, to finish the plan in hand
+_START_ROUNDS = 8  # of adding scenarios, in the hope of deciding one start
 
 
 def solve_ccg(problem: Matrices, options: Options) -> Outcome:
@@ -24,27 +19,16 @@ def solve_ccg(problem: Matrices, options: Options) -> Outcome:
     return _Search(problem, options).run()
 
 
-@dataclass
-class _Structure:
-    """What is known about one choice of the structural integers."""
-
-    reduced: Reduced
-    points: list[np.ndarray]
-    tries: int = 0
-
-
 class _Search:
     def __init__(self, problem: Matrices, options: Options) -> None:
         self.problem, self.options, self.time_left = problem, options, options.time_left
-        self.master, self.outcome = Master(problem), Outcome(bound=options.bound)
+        self.master, self.outcome = Master(problem), Outcome()
         # Settings are left fractional in the master until that proves to matter.
         self.master.require_whole(problem.structure)
         self.outcome.scenarios = self.master.scenarios
-        self._rng = np.random.default_rng(0)
-        self._structure: _Structure | None = None
-        self._incumbent: tuple[AffineProgram, Policy] | None = None
+        self._incumbent = Incumbent(options, self.outcome)
+        self._prover: Prover | None = None
         self._exact = True  # false once a choice was excluded without proof
-        self._overtime_end = -math.inf
         for u in options.scenarios or [problem.uncertainty.nominal]:
             self.master.add_scenario(u)
 
@@ -52,14 +36,15 @@ class _Search:
         outcome, options = self.outcome, self.options
         for start in options.starts:
             if not self._satisfied():
-                self._examine(start, for_bound=False)
+                self._try_start(start)
+        if options.guide and not self._satisfied():
+            options.guide(options, outcome, self._try_start)
         if self._satisfied():
             outcome.log(options.progress)
             outcome.status = "optimal" if outcome.gap <= options.gap else "feasible"
         else:
             self._iterate()
-        if self._incumbent:
-            self._centre(*self._incumbent)
+        self._incumbent.centre()
         return outcome
 
     def _satisfied(self) -> bool:
@@ -100,12 +85,12 @@ class _Search:
         master.activate_violated()
         if relative_gap(outcome.objective, value) <= gap / 4:
             return
-        self._examine(np.where(master.whole, proposal, np.nan), for_bound=True)
+        self._examine(np.where(master.whole, proposal, np.nan))
         open_gap = relative_gap(outcome.objective, value) > gap / 2
         if master.program.rows == size and open_gap and self.time_left() > 0:
             if (master.whole != problem.integer).any():
                 master.require_whole(problem.integer)
-                self._structure = None
+                self._prover = None
             else:
                 master.exclude(proposal)
                 self._exact = False
@@ -130,99 +115,44 @@ class _Search:
 
         return stop
 
-    def _examine(self, fixed: np.ndarray, for_bound: bool) -> None:
+    def _try_start(self, fixed: np.ndarray) -> tuple[np.ndarray | None, bool]:
+        """A robust first stage with these integers, or None and whether none can exist.
+
+        It has a master of its own, so that its scenarios and rows do not slow the rest.
+        """
+        problem, master = self.problem, Master(self.problem)
+        master.require_whole(problem.structure)
+        master.add_scenario(self.master.scenarios[0])
+        for _ in range(_START_ROUNDS):
+            if not master.complete(fixed, self.time_left, max(self.options.gap / 2, 1e-3)):
+                return None, master.state == "infeasible"
+            prover = Prover(master, self._incumbent)
+            found = prover.try_affine()
+            if not found and prover.climb():
+                continue
+            if not found and abs(master.unrounded - master.x)[problem.coarse].any():
+                master.require_whole(problem.structure | problem.coarse)
+                continue
+            while not (found or prover.exhausted):
+                found = prover.try_affine()
+            return found.x if found else None, False
+        return None, False
+
+    def _examine(self, fixed: np.ndarray) -> None:
         """Prove these integers robust at the least cost, or add what rules that out."""
         master, outcome, gap = self.master, self.outcome, self.options.gap
-        if not master.complete(fixed, self.time_left, max(gap, 1e-3 * (not for_bound))):
+        if not master.complete(fixed, self.time_left, gap):
             return
-        x, value = master.x, master.objective
+        value = master.objective
         if relative_gap(outcome.objective, value) <= gap / 4:
             return
-        known, structure = self._structure, np.where(self.problem.structure, x, np.nan)
-        if known is None or not np.array_equal(known.reduced.fixed, structure, equal_nan=True):
-            known = self._structure = _Structure(Reduced(self.problem, x), [])
-        # The adversary judges the master's own x, whose settings may be fractions.
-        exact = master.unrounded
-        exact[-1] += max(gap * abs(value), ABSOLUTE_GAP) / 4
-        try:
-            for clusters in _CLUSTERS[known.tries :] or [0]:
-                if clusters:
-                    restricted = self._try_affine(known, x, clusters)
-                    known.tries = known.tries + 1 if restricted else len(_CLUSTERS)
-                if relative_gap(outcome.objective, value) <= gap / 2:
-                    return
-                if (
-                    not for_bound
-                    and self._incumbent
-                    and self._incumbent[0].reduced is known.reduced
-                ):
-                    return
-                if self._climb(known, exact):
-                    return
-                if known.tries == len(_CLUSTERS):
-                    break
-            if for_bound and (master.whole == self.problem.integer).all():
-                self._search(known.reduced, exact)
-        except Undecided:
-            return
-
-    def _try_affine(self, known: _Structure, x: np.ndarray, clusters: int) -> bool:
-        program = AffineProgram(known.reduced, clusters, self._affine_time)
-        policy = program.cheapest(x)
-        rows, known.points = program.binding()
-        if policy and policy.objective < self.outcome.objective:
-            self._incumbent = program, policy
-            proof = "an affine dispatch policy meets every limit all over the set"
-            if program.restricted:
-                proof += f", following the totals of {program.clusters} groups of uncertain values"
-            self._accept(policy, proof, centred=True)
-        if not policy:
-            self.master.activate(rows)
-        return program.restricted
-
-    def _climb(self, known: _Structure, x: np.ndarray) -> bool:
-        uncertainty, size = self.problem.uncertainty, self.problem.size
-        adversary = Adversary(known.reduced, x)
-        starts = [
-            *uncertainty.worst(np.array([size, -size])),
-            *known.points,
-            *self.master.scenarios,
-        ]
-        found = adversary.climb(starts, self.time_left)
-        if found is None:
-            random = self._rng.normal(size=(_RANDOM_STARTS, len(size)))
-            found = adversary.climb(uncertainty.worst(random), self.time_left)
-        return found is not None and self.master.add_scenario(found)
-
-    def _search(self, reduced: Reduced, x: np.ndarray) -> None:
-        adversary, end = Adversary(reduced, x), self.time_left() / 2
-        found, proof = adversary.search(
-            lambda: self.time_left() - end if math.isfinite(end) else math.inf
-        )
-        if found is not None:
-            self.master.add_scenario(found)
-            return
-        nominal = self.problem.uncertainty.nominal
-        adversary.violation(nominal)
-        objective = float(self.problem.cost @ x + self.problem.offset)
-        if objective < self.outcome.objective:
-            self._incumbent = None
-            self._accept(
-                Policy(x, reduced.recourse(x, adversary.z, nominal), objective), proof, False
-            )
-
-    def _accept(self, policy: Policy, proof: str, centred: bool) -> None:
-        outcome = self.outcome
-        outcome.x, outcome.y, outcome.objective = policy.x, policy.y, policy.objective
-        outcome.proof, outcome.centred = proof, centred
-
-    def _affine_time(self) -> float:
-        return max(self.time_left(), self._overtime_end - time.monotonic())
-
-    def _centre(self, program: AffineProgram, policy: Policy) -> None:
-        self.options.progress("centring the set-points")
-        self._overtime_end = time.monotonic() + _CENTRING_S
-        centred = program.centred(policy, ABSOLUTE_GAP / 10)
-        objective = self.outcome.objective
-        self._accept(centred, self.outcome.proof, centred=True)
-        self.outcome.objective = min(objective, centred.objective)
+        if self._prover is None or not self._prover.fits(master.x):
+            self._prover = Prover(master, self._incumbent)
+        while True:
+            self._prover.try_affine()
+            if relative_gap(outcome.objective, value) <= gap / 2 or self._prover.climb():
+                return
+            if self._prover.exhausted:
+                break
+        if (master.whole == self.problem.integer).all():
+            self._prover.search()

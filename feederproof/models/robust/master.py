@@ -106,7 +106,7 @@ class Master:
         self.program.set(mip_rel_gap=gap)
         integers = np.flatnonzero(self.whole)
         if start is not None and len(integers):
-            self.program.suggest(integers, start[integers])
+            self._suggest(integers, start[integers], seconds)
         state = self.program.solve(seconds, stop)
         self._values = self.program.values if self.has_solution else np.zeros(0)
         self.objective = self.program.objective if self.has_solution else math.inf
@@ -146,6 +146,17 @@ class Master:
         binary = self.problem.structure & (self.problem.x_lower >= 0) & (self.problem.x_upper <= 1)
         signs = np.where(x > 0.5, -1.0, 1.0) * binary
         self.program.add_rows(signs[None, :], 1 - (signs < 0).sum(), np.inf)
+
+    def _suggest(self, integers: np.ndarray, values: np.ndarray, seconds: float) -> None:
+        """Offer a whole solution: while HiGHS completes a part of one, it reports false bounds."""
+        program, problem, whole = self.program, self.problem, self.whole
+        program.set_bounds(integers, values, values)
+        self.require_whole(np.zeros_like(whole))
+        solution = program.values if program.solve(seconds) == "optimal" else None
+        self.require_whole(whole)
+        program.set_bounds(integers, problem.x_lower[integers], problem.x_upper[integers])
+        if solution is not None:
+            program.suggest(np.arange(len(solution)), solution)
 
     def _add_rows(self, rows: Rows, copy: _Copy) -> None:
         width = copy.by_x.shape[1]

@@ -97,6 +97,11 @@ class Matrices:
         """Which x are integers that shape the problem, as opposed to settings."""
         return self.integer & np.isnan(self.home)
 
+    @property
+    def coarse(self) -> np.ndarray:
+        """Which settings have only two values."""
+        return ~np.isnan(self.home) & (self.x_upper - self.x_lower <= 1)
+
     def gates(self, x: np.ndarray) -> np.ndarray:
         """The factor on each uncertain value."""
         return np.where(self.gate >= 0, x[self.gate], 1.0)

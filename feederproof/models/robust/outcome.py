@@ -9,6 +9,9 @@ from typing import Literal
 import numpy as np
 
 ABSOLUTE_GAP = 1e-6
+# From a start to a first stage that is proved robust, or to None and whether it is proved that
+# there is none. The best is kept as the solution.
+Examine = Callable[[np.ndarray], tuple[np.ndarray | None, bool]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,7 +20,8 @@ class Options:
 
     `scenarios` are points of the set to start from. Each of `starts` holds values for some
     first-stage integers, and NaN for the rest; they are tried for a first robust solution.
-    With `quick`, the first robust solution is returned. `bound` is one that is proved already.
+    With `quick`, the first robust solution is returned. `guide` is called after the starts, and
+    may examine more of them and raise the outcome's bound.
     """
 
     gap: float = 1e-4
@@ -26,7 +30,7 @@ class Options:
     scenarios: Sequence[np.ndarray] = ()
     starts: Sequence[np.ndarray] = ()
     quick: bool = False
-    bound: float = -math.inf
+    guide: "Callable[[Options, Outcome, Examine], None] | None" = None
 
 
 @dataclass

@@ -98,15 +98,19 @@ class TwoStageProblem:
         """Require one linear expression to be at most zero, as `add_limits` does."""
         self.add_limits(np.ones((1, 1)), [excess], 0.0, group, [label])
 
+    def span(self, terms: Sequence[Any]) -> np.ndarray:
+        """The least and the most that each term can be within its variables' bounds."""
+        ends = np.zeros((2, len(terms)))
+        for k, term in enumerate(terms):
+            linear = generate_standard_repn(term, quadratic=False)
+            ends[:, k] = linear.constant
+            for factor, variable in zip(linear.linear_coefs, linear.linear_vars, strict=True):
+                ends[:, k] += sorted(factor * end for end in _bounds(variable)) if factor else 0
+        return ends
+
     def reach(self, terms: Sequence[Any]) -> np.ndarray:
         """The largest size that each term can take within its variables' bounds."""
-        sizes = []
-        for term in terms:
-            linear = generate_standard_repn(term, quadratic=False)
-            pairs = zip(linear.linear_coefs, linear.linear_vars, strict=True)
-            parts = (abs(c) * max(map(abs, _bounds(variable))) for c, variable in pairs if c)
-            sizes.append(abs(linear.constant) + sum(parts))
-        return np.array(sizes, dtype=float)
+        return abs(self.span(terms)).max(axis=0)
 
     def compile(self) -> Matrices:
         """Turn the problem into matrices."""
