@@ -2,7 +2,7 @@
 
 A tree knapsack over the families' weights bounds the shed of every contingency, and names the one
 that reaches the bound. Where its islands serve more than their weights, their families are split.
-What is learnt holds for every plan, every budget and every number of failures.
+What is learnt holds for every plan and every budget.
 """
 
 from collections.abc import Callable, Collection

@@ -5,9 +5,10 @@ from collections.abc import Collection
 import numpy as np
 
 from feederproof.models.harden.assets import Assets
-from feederproof.models.harden.island import Aim, Island, energy_limit
+from feederproof.models.harden.dispatch import Aim, dispatch, energy_limit
+from feederproof.models.harden.island import Doubt, Island
 from feederproof.models.harden.outlook import Outlook, stored_kwh
-from feederproof.models.harden.supply import CONSTANT, LOAD, Supply, build_supply
+from feederproof.models.harden.supply import CONSTANT, LOAD, Supply, base_kva, build_supply
 from feederproof.models.harden.tree import Leader, Tree
 from feederproof.study.case import Case
 from feederproof.study.scenarios import Scenarios
@@ -33,6 +34,9 @@ class Damage:
         energy = _available_kwh(case, outlook)
         self._der_kwh, self._firm_kwh = outlook.probability @ energy, energy.min(axis=0)
         self._firm_kwh *= np.array(kva) > 0
+        # A DER's failure moves a family's rows only if it has an output that it cannot stop.
+        self._running = any(d.name in assets.names and base_kva(d) for d in case.network.ders)
+        self._limits = np.array([case.study.harden.line_failures, case.study.harden.der_failures])
         self._supplies: dict[Leader, Supply] = {}
         self._served: dict[bytes, float | None] = {}
         self._ample: list[tuple[np.ndarray, np.ndarray]] = []
@@ -70,7 +74,7 @@ class Damage:
         key = np.packbits(island).tobytes()
         if key not in self._served:
             leader = self.tree.leader_of(island)
-            if any(nodes[island].all() and island[sure].all() for nodes, sure in self._ample):
+            if self._is_ample(island):
                 self._served[key] = float(self.demand @ island)
             else:
                 by_node = self._by_node(leader, island, island, 1.0) if leader else None
@@ -104,19 +108,35 @@ class Damage:
             self._ample.append((nodes, sure))
         return by_node
 
+    def _failures(self, inside: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+        """How many lines and DERs must fail to part `inside` from all that is not `allowed`."""
+        lower = np.flatnonzero(self.tree.parent >= 0)
+        upper = self.tree.parent[lower]
+        cut = (inside[lower] & ~allowed[upper]) | (inside[upper] & ~allowed[lower])
+        return np.bincount(self.assets.group[self.tree.asset[lower[cut]]], minlength=2)
+
+    def _is_ample(self, island: np.ndarray) -> bool:
+        """Whether the island is in a family whose dispatch serves everything."""
+        member = any(island[sure].all() and nodes[island].all() for nodes, sure in self._ample)
+        return member and bool((self._failures(island, island) <= self._limits).all())
+
+    def _doubt(self, nodes: np.ndarray, sure: np.ndarray) -> Doubt:
+        lines, ders = np.maximum(self._limits - self._failures(sure, nodes), 0)
+        return Doubt(sure, int(lines + ders * self._running), self._firm_kwh)
+
     def _by_node(
         self, leader: Leader, nodes: np.ndarray, sure: np.ndarray, favour: np.ndarray | float
     ) -> np.ndarray | None:
         if not self.demand[nodes].any():
             return np.zeros(len(nodes))
         supply = self.supply(leader)
-        island = Island(supply, self.tree, nodes, sure, self._firm_kwh)
+        island = Island(supply, self.tree, nodes, self._doubt(nodes, sure))
         node, worth = supply.node[island.loads], self.worth(supply, island.loads)
         scaled = worth * np.broadcast_to(favour, len(nodes))[node] * 1e2 / worth.max()
         hours = self._coarse(island, sure, scaled) if (nodes != sure).any() else None
         if hours is None:
             scenarios = self.outlook.scenarios
-            values = island.dispatch(scenarios, self.outlook.step_h, Aim(scaled))
+            values = dispatch(island, scenarios, self.outlook.step_h, Aim(scaled))
             if values is None:
                 return None
             hours = values[island.kind == LOAD].reshape(len(node), len(scenarios), -1).sum(axis=2)
@@ -134,7 +154,7 @@ class Damage:
         least = scenarios.load.min(axis=(0, 1), keepdims=True)
         floor = Scenarios(least, stored_kwh=stored_kwh(scenarios).min(axis=0, keepdims=True))
         hours = periods * self.outlook.step_h
-        values = island.dispatch(floor, hours, Aim(worth.sum(axis=0, keepdims=True)))
+        values = dispatch(island, floor, hours, Aim(worth.sum(axis=0, keepdims=True)))
         if values is None:
             return None
         served, wanted = values[island.kind == LOAD, 0], least[0, 0, supply.index[island.loads]]

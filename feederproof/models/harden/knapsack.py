@@ -42,7 +42,8 @@ class Knapsack:
         limits: Spend,
     ) -> None:
         self._tree, self._tops, self._group, self._limits = tree, tops, group.tolist(), limits
-        self._held, self._present = held, np.isfinite(weight)
+        self._barred, self._present = np.where(held, np.inf, 0.0), np.isfinite(weight)
+        self._alike = (self._present == self._present[tree.parent]).all(axis=1).tolist()
         self._families = [np.flatnonzero(finite) for finite in self._present]
         self._tables: dict[int, np.ndarray] = {}
         self._alone: dict[int, np.ndarray] = {}
@@ -80,15 +81,14 @@ class Knapsack:
     def _join(self, v: int, table: np.ndarray, children: list[int]) -> None:
         families, steps = self._families[v], []
         for child in children:
-            theirs, below = self._families[child], self._tables[child]
-            cut, goes_on = self._cut(child), self._present[v, theirs]
-            shape = below.shape[:2] if cut is None else cut.shape[:2]
-            kept = np.full((*shape, len(families)), np.inf)
-            kept[:, :, np.searchsorted(families, theirs[goes_on])] = _grown(below, shape)[
-                :, :, goes_on
-            ]
+            theirs, kept, cut = self._families[child], self._tables[child], self._cut(child)
+            kept = kept if cut is None else _grown(kept, cut.shape)
+            if not self._alike[child]:
+                goes_on, below = self._present[v, theirs], kept
+                kept = np.full((*below.shape[:2], len(families)), np.inf)
+                kept[:, :, np.searchsorted(families, theirs[goes_on])] = below[:, :, goes_on]
             if cut is not None:
-                cut = cut + np.where(self._held[child, families], np.inf, 0.0)
+                cut = cut + self._barred[child, families]
             steps.append(Step(child, table, kept, cut))
             table = _convolved(table, kept if cut is None else np.minimum(kept, cut), self._limits)
         self._tables[v], self._steps[v] = table, steps
@@ -111,7 +111,7 @@ def _at(table: np.ndarray, spend: Spend) -> np.ndarray:
 def _grown(table: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     for axis in (0, 1):
         if table.shape[axis] < shape[axis]:
-            table = table.take(range(shape[axis]), axis, mode="clip")
+            table = table.take(np.arange(shape[axis]), axis, mode="clip")
     return table
 
 
@@ -130,6 +130,9 @@ def _convolved(a: np.ndarray, b: np.ndarray, limits: Spend) -> np.ndarray:
 def _shares(steps: list[Step], place: int, spend: Spend) -> Iterator[tuple[Step, Spend, bool]]:
     """Undo the joins for one family: what each child spends, and whether it is cut off."""
     for step in reversed(steps):
+        if spend == (0, 0) and step.kept[0, 0, place] < np.inf:
+            yield step, spend, False
+            continue
         kept, before = step.kept[:, :, place].tolist(), step.before[:, :, place].tolist()
         cut = kept if step.cut is None else step.cut[:, :, place].tolist()
         lines, ders = len(before) - 1, len(before[0]) - 1

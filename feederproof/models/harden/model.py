@@ -13,7 +13,7 @@ from scipy import sparse
 
 from feederproof.models.harden.assets import Assets
 from feederproof.models.harden.damage import Damage
-from feederproof.models.harden.island import energy_limit
+from feederproof.models.harden.dispatch import energy_limit
 from feederproof.models.harden.outlook import stored_kwh
 from feederproof.models.harden.supply import CONSTANT, LOAD, SETTING, Supply
 from feederproof.models.harden.tree import Leader, Tree

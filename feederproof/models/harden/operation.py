@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from feederproof.models.harden.dispatch import dispatch
 from feederproof.models.harden.island import Island
 from feederproof.models.harden.meter import Meter
 from feederproof.models.harden.outlook import Outlook, build_outlook
@@ -75,12 +76,12 @@ def _choose_settings(
 ) -> dict[Island, np.ndarray]:
     """Whole taps, capacitor states and former voltages that suit all of the hard scenarios."""
     scenarios, found = outlook.extremes, dict[Island, np.ndarray]()
-    shifts: dict[Island, tuple[np.ndarray, np.ndarray]] = {}
+    shifts: dict[Island, np.ndarray] = {}
     settings: dict[Island, np.ndarray] = {}
     for remaining in reversed(range(_ROUNDS)):
         for island in islands:
-            aim = aim_for(case, island, len(scenarios), whole=True, shift=shifts.get(island))
-            if (values := island.dispatch(scenarios, outlook.step_h, aim)) is not None:
+            aim = aim_for(case, island, len(scenarios), whole=True, shift=shifts.get(island, 0.0))
+            if (values := dispatch(island, scenarios, outlook.step_h, aim)) is not None:
                 found[island] = values
         before, settings = settings, {i: v[i.kind == SETTING, 0] for i, v in found.items()}
         same = all(
@@ -92,7 +93,7 @@ def _choose_settings(
         points = len(scenarios) * scenarios.load.shape[1]
         read = meter.read(*applied(case, list(found), list(found.values()), points))
         for island, values in found.items():
-            shifts[island] = (np.nan_to_num(island_errors(island, values, read)),) * 2
+            shifts[island] = np.nan_to_num(island_errors(island, values, read))
     return settings
 
 
@@ -139,18 +140,16 @@ def _scheduled(operator: Operator, outlook: Outlook) -> Plan:
     expected, operation = outlook.nominal.load[0], operator(outlook.nominal)
     assert operation.served is not None
     served, kva = operation.served[0].round(9), operation.der_kva[0].round(6)
-    peak, dispatch = peak_period(network, expected * served), dict(plan.dispatch)
+    peak, points = peak_period(network, expected * served), dict(plan.dispatch)
     live = {name for island in plan.islands for name in island.ders} - {*plan.failed, *case.out}
     followers = {
         der.name: kva[:, k]
         for k, der in enumerate(network.ders)
         if der.name in live and der.dispatchable and der.name not in plan.grid_forming
     }
-    dispatch |= {
-        name: Setpoint(kw=s[peak].real, kvar=s[peak].imag) for name, s in followers.items()
-    }
+    points |= {name: Setpoint(kw=s[peak].real, kvar=s[peak].imag) for name, s in followers.items()}
     for name, given in operator.formers_kva((expected * served)[peak], kva[peak]).items():
-        dispatch[name] = dispatch[name].model_copy(update={"kw": given.real, "kvar": given.imag})
+        points[name] = points[name].model_copy(update={"kw": given.real, "kvar": given.imag})
     names, dark = [load.name for load in network.loads], set(plan.shed_loads)
     series = dict(zip(names, map(tuple, expected.T.tolist()), strict=True))
     schedule = Schedule(
@@ -168,7 +167,7 @@ def _scheduled(operator: Operator, outlook: Outlook) -> Plan:
     kw = [load.kw * (load.name not in dark) for load in network.loads]
     served_kw = float((expected * served)[peak] @ kw)
     return plan.model_copy(
-        update={"dispatch": dispatch, "schedule": schedule, "served_kw": served_kw}
+        update={"dispatch": points, "schedule": schedule, "served_kw": served_kw}
     )
 
 

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from feederproof.models.harden.island import Aim, Island, energy_limit
+from feederproof.models.harden.dispatch import Aim, dispatch, energy_limit, unshed
+from feederproof.models.harden.island import Island
 from feederproof.models.harden.meter import Meter, errors
 from feederproof.models.harden.outlook import distinct, stored_kwh
 from feederproof.models.harden.rows import least_kw
-from feederproof.models.harden.supply import CONSTANT, LOAD, OUTPUT, SETTING
+from feederproof.models.harden.supply import LOAD, OUTPUT
 from feederproof.study.case import Case
 from feederproof.study.operate import apply_plan
 from feederproof.study.plan import Plan
@@ -31,7 +32,7 @@ def aim_for(case: Case, island: Island, count: int, **fields: Any) -> Aim:
     supply, loads = island.supply, island.loads
     priority = case.priority[supply.index[loads]]
     least = priority[priority > 0].min(initial=1.0)
-    drop = abs(supply.matrix[np.ix_(island.rows[island.volts], loads)]).max(axis=0, initial=0)
+    drop = abs(island.matrix[np.ix_(island.volts, island.kind == LOAD)]).max(axis=0, initial=0)
     size = np.maximum(supply.unit[loads].real, 1e-3)
     distance = drop / size / max((drop / size).max(initial=0), 1e-12)
     worth = size * (np.maximum(priority / least, 1e-2) - _EFFORT * distance)
@@ -59,7 +60,7 @@ def applied(
 def island_errors(island: Island, values: np.ndarray, read: dict) -> np.ndarray:
     """AC less the linear model on an island's rows; NaN at a point that AC cannot solve."""
     gauges = [island.supply.gauges[row] for row in island.rows]
-    return errors(gauges, island.sides[0] @ values, read)
+    return errors(gauges, island.matrix @ values, read)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,10 +123,7 @@ class _Run:
         self.case, self.island, self.settings, self.scenarios = case, island, settings, scenarios
         count, periods, _ = scenarios.load.shape
         self.points = np.arange(count * periods).reshape(count, periods)
-        self.values = np.zeros((len(island.kind), self.points.size))
-        demand = scenarios.load.reshape(self.points.size, -1).T[island.supply.index[island.loads]]
-        for kind, value in ((CONSTANT, 1.0), (SETTING, settings[:, None]), (LOAD, demand)):
-            self.values[island.kind == kind] = value
+        self.values = unshed(island, scenarios, settings)
         self.low, self.high = island.supply.low[island.rows], island.supply.high[island.rows]
         self.shift = np.zeros((2, len(island.rows), self.points.size))
         self.slack = np.zeros((len(island.rows), 1))
@@ -140,9 +138,10 @@ class _Run:
         parts = [self.waiting[k : k + _TOGETHER] for k in range(0, len(self.waiting), _TOGETHER)]
         for part in parts:
             at = self.points[part].ravel()
-            shift = self.shift[0][:, at] + self.slack, self.shift[1][:, at]
+            shift = self.shift[:, :, at]
+            shift[0] += self.slack
             aim = aim_for(self.case, self.island, len(part), settings=self.settings, shift=shift)
-            found = self.island.dispatch(self.scenarios[part], self.case.study.harden.step_h, aim)
+            found = dispatch(self.island, self.scenarios[part], self.case.study.harden.step_h, aim)
             if found is not None:
                 self.values[:, at] = found
             elif len(part) > 1:
@@ -156,7 +155,7 @@ class _Run:
         error = island_errors(island, self.values, read)
         unsolved = np.isnan(error).any(axis=0)
         error = np.nan_to_num(error)
-        actual = island.sides[0] @ self.values + error
+        actual = island.matrix @ self.values + error
         under = actual < self.low[:, None] - _TOLERANCE
         over = actual > self.high[:, None] + _TOLERANCE
         for row, k, der in island.stores:

@@ -102,7 +102,7 @@ def build_supply(
             for row, gauge in enumerate(gauges)
             if gauge.kind == "kw" and math.isfinite(ders[gauge.element].capacity_kwh)
         ],
-        base_kva=np.array([_base_kva(der) for der in network.ders], dtype=complex),
+        base_kva=np.array([base_kva(der) for der in network.ders], dtype=complex),
         taps={
             branch.name: branch.windings[windings[branch.name]].tap
             for branch in reduction.block.branches
@@ -111,7 +111,8 @@ def build_supply(
     )
 
 
-def _base_kva(der: Der) -> complex:
+def base_kva(der: Der) -> complex:
+    """A live follower's output before it is dispatched."""
     if not der.dispatchable:
         return complex(der.kw, der.kvar)
     return complex(least_kw(der), min(max(0.0, der.min_kvar), der.max_kvar))
@@ -123,7 +124,7 @@ def _constants(reduction: Reduction, leader: Leader) -> Iterator[Column]:
         if key[0] == "shunts":
             inputs.setdefault(key[1], {})[key] = 1.0
     for der in reduction.block.ders:
-        if mva := _base_kva(der) / BASE_KVA:
+        if mva := base_kva(der) / BASE_KVA:
             own = inputs.setdefault(reduction.node_of[der.name], {})
             own["kw", der.name], own["kvar", der.name] = mva.real, mva.imag
     return (Column(CONSTANT, node, "", 0, 1.0, own) for node, own in inputs.items())
@@ -165,7 +166,7 @@ def _loads(reduction: Reduction, peak: dict[str, float]) -> Iterator[Column]:
 
 def _outputs(reduction: Reduction) -> Iterator[Column]:
     for der in (der for der in reduction.block.ders if der.dispatchable):
-        base, node = _base_kva(der), reduction.node_of[der.name]
+        base, node = base_kva(der), reduction.node_of[der.name]
         for way, room in (
             (1, der.max_kw - base.real),
             (1j, der.max_kvar - base.imag),
