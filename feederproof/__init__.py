@@ -11,6 +11,7 @@ from feederproof._errors import InputError
 if TYPE_CHECKING:
     from feederproof.interop import read
     from feederproof.network import Network
+    from feederproof.report.svg import Figure
     from feederproof.study.plan import Plan
     from feederproof.study.schema import Study
     from feederproof.workflow.conversion import convert
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Figure",
     "InputError",
     "Network",
     "Plan",
@@ -36,6 +38,7 @@ __all__ = [
 
 # Imported on first use, so that the command starts without loading a solver.
 _HOMES = {
+    "Figure": "report.svg",
     "Network": "network",
     "Plan": "study.plan",
     "Result": "workflow.result",

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from feederproof import InputError
-from feederproof.cli.terminal import printable, progress
+from feederproof.cli.terminal import printable, progress, show
 
 if TYPE_CHECKING:
     from feederproof.workflow.result import Result
@@ -126,14 +126,18 @@ def sweep(
         done = run_sweep(key, values, studies, scheduler, report)
         done.write(out)
     if not quiet:
-        print(printable("\n".join([*tabulate(sweep_table(done), 7), f"Results are in {out}"])))
+        print(printable("\n".join([*tabulate(sweep_table(done), 7), _where(out)])))
     verdicts = [result.passed for result in done.results if result.plan]
     raise typer.Exit(3 if not verdicts else 0 if all(verdicts) else 4)
+
+
+def _where(out: Path) -> str:
+    return f"Results are in {out}; start with {out / 'report.html'}"
 
 
 def _finish(result: "Result", out: Path, quiet: bool, verbose: bool) -> None:
     from feederproof.cli.summary import summarise
 
     if not quiet:
-        print(printable("\n".join([*summarise(result, verbose), f"Results are in {out}"])))
+        show([*summarise(result, verbose), _where(out)])
     raise typer.Exit(0 if result.passed else 3 if result.plan is None else 4)

@@ -1,123 +1,78 @@
 """A result on one screen."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
+from feederproof.report import claims, wording
+from feederproof.report.tables import cell
 from feederproof.study.record import Record, Validation
 from feederproof.study.solution import Table
 
-_SHOWN = 6
+_SHOWN = 4
+Line = tuple[str, str]  # a label, and its text
 
 
 def summarise(result: Record, verbose: bool) -> Iterator[str]:
     """The verdict, what to do, what was proved, and the notes."""
-    plan, validation = result.plan, result.validation
-    if plan is None or validation is None:
-        yield "NO PLAN: " + (
-            "none exists." if result.status == "infeasible" else "none was found in time."
-        )
-        yield result.explanation
-    else:
-        yield from _plan(result, verbose)
-        yield from _validation(validation, verbose)
-        if len(result.repair) > 1:
-            cost = (
-                ", at a cost of {repair_cost:,.6g} and {repair_shed_kw:,.1f} kW".format(
-                    **result.metrics
-                )
-                if "repair_cost" in result.metrics
-                else ""
-            )
-            yield f"Repair     {len(result.repair)} rounds{cost}"
-        if result.explanation:
-            yield result.explanation
-    notes = [note for note in result.notes if verbose or note.kind in ("info", "relaxed", "repair")]
-    shown = notes if verbose else notes[:_SHOWN]
-    yield from (f"Note       {note}" for note in shown)
-    if len(shown) < len(result.notes):
-        yield f"Note       {len(result.notes) - len(shown)} more, which --verbose shows"
+    yield "{}: {}".format(*wording.verdict(result))
+    before = ""
+    for label, text in _lines(result, None if verbose else _SHOWN):
+        yield f"{label if label != before else '':8} {text}"
+        before = label
 
 
 def tabulate(table: Table, columns: int) -> Iterator[str]:
     """The first columns of a table, aligned."""
-
-    def cell(value: object) -> str:
-        return "-" if value is None else f"{value:,.6g}" if type(value) is float else str(value)
-
     texts = [[name, *map(cell, values)] for name, values in list(table.items())[:columns]]
     aligned = ([text.rjust(max(map(len, column))) for text in column] for column in texts)
     return map("  ".join, zip(*aligned, strict=True))
 
 
-def _some(items: Sequence[str], verbose: bool) -> str:
-    more = 0 if verbose else len(items) - _SHOWN
-    return ", ".join(items if verbose else items[:_SHOWN]) + (
-        f" and {more} more" if more > 0 else ""
-    )
+def _lines(result: Record, most: int | None) -> Iterator[Line]:
+    if found := result.validation:
+        yield from (("Defect", text) for text in found.defects[:most])
+        for failure in claims.worst_failures(found)[:most]:
+            yield "Fails", f"{claims.cause(failure)}, at {failure.scenario}"
+        label = "Do" if found.verdict == "pass" else "Tried"
+        yield from ((label, text) for text in wording.actions(result, most))
+        yield from (("Outcome", text) for text in wording.gains(result))
+        yield from _solver(result)
+        yield from _checks(found)
+    yield from (("Why", text) for text in result.explanation.splitlines())
+    if most is None:
+        yield from (("Figure", f"{name} {cell(value)}") for name, value in result.metrics.items())
+        yield from (("Unproved", text) for text in claims.not_proved(result))
+    # The last notes are about the plan, and the first about the feeder's file.
+    notes = [n for n in result.notes if most is None or n.kind in ("info", "relaxed", "repair")]
+    shown = notes[::-1][:most]
+    yield from (("Note", str(note)) for note in shown)
+    if len(shown) < len(result.notes):
+        yield "Note", f"{len(result.notes) - len(shown)} more: see the report, or use --verbose"
 
 
-def _plan(result: Record, verbose: bool) -> Iterator[str]:
-    plan = result.plan
-    assert plan is not None and result.validation is not None
-    verdict = "PASS" if result.validation.verdict == "pass" else "FAIL"
-    shed = f", {len(plan.shed_loads)} loads dark" if plan.shed_loads else ""
-    yield f"{verdict}: the {result.problem} plan serves {plan.served_kw:,.1f} kW{shed}."
-    order = result.tables.get("switching", {})
-    steps = list(zip(order.get("action", ()), order.get("element", ()), strict=True))
-    formers = [
-        f"{name} at {point.voltage_pu:.3f} pu, {point.kw:,.0f} kW"
-        if point and point.voltage_pu
-        else name
-        for name in plan.grid_forming
-        for point in [plan.dispatch.get(name)]
-    ]
-    for label, items in (
-        ("Harden", plan.hardened),
-        ("Worst case", plan.failed),
-        ("Open", [name for action, name in steps if action == "open"]),
-        ("Close", [name for action, name in steps if action == "close"]),
-        ("Form grid", formers),
-        ("Dark", plan.shed_loads),
-    ):
-        if items:
-            yield f"{label:10} {_some(items, verbose)}"
-    figures = [
-        f"{k} {v:,.6g}"
-        for k, v in result.metrics.items()
-        if isinstance(v, int | float) and not k.startswith("repair_")
-    ]
-    if figures:
-        yield f"Figures    {_some(figures, verbose)}"
+def _solver(result: Record) -> Iterator[Line]:
     if result.objective is not None:
-        gap = "no bound" if result.gap is None else f"gap {result.gap:.3%}"
         status = "interrupted" if result.interrupted else result.status.replace("_", " ")
+        gap = "no bound" if result.gap is None else f"gap {result.gap:.3%}"
         seconds = result.seconds["solve"]
-        yield f"Solver     {status}, objective {result.objective:,.6g}, {gap}, {seconds:.1f} s"
+        yield "Solver", f"{status}, objective {cell(result.objective)}, {gap}, {seconds:.1f} s"
+    if len(result.repair) > 1:
+        cost = ", which add {repair_cost:,.6g} to the objective and shed {repair_shed_kw:,.1f} kW"
+        known = "repair_cost" in result.metrics
+        yield (
+            "Repair",
+            f"{len(result.repair)} rounds{cost.format(**result.metrics) if known else ''}",
+        )
     if result.proof:
-        yield f"Proof      in {result.model}, {result.proof}"
+        yield "Proof", f"in {result.model}, {result.proof}"
 
 
-def _validation(v: Validation, verbose: bool) -> Iterator[str]:
+def _checks(v: Validation) -> Iterator[Line]:
     undecided = f", {v.ac_undecided:,} undecided" if v.ac_undecided else ""
-    low, high = v.ac_share_bounds
-    yield (
-        f"AC         {v.ac_feasible:,} of {v.sample_count:,} samples{undecided} "
-        f"(95 % bounds {low:.2%} to {high:.2%}); linear {v.linear_feasible:,}"
-    )
-    yield (
-        f"Search     {v.searched_feasible:,} of {v.searched:,} hard points in AC, "
-        f"{v.searched_opendss_feasible:,} in OpenDSS"
-    )
-    yield (
-        f"OpenDSS    {v.opendss_feasible:,} of {v.opendss_samples:,} samples, "
-        f"within {v.opendss_voltage_error_pu or 0:.0e} pu of our AC"
-    )
-    if v.largest_uncertainty is not None:
-        yield f"Holds up to uncertainty.load = {v.largest_uncertainty:.3f}"
+    hard = f"{v.searched_feasible:,} of {v.searched:,} hard points"
+    yield "AC", f"{v.ac_feasible:,} of {v.sample_count:,} samples{undecided}; {hard}"
+    hard = wording.count(v.searched_opendss_feasible, "hard point")
+    error = v.opendss_voltage_error_pu
+    agrees = f"; within {error:.0e} pu of our AC" if error else ""
+    yield "OpenDSS", f"{v.opendss_feasible:,} of {v.opendss_samples:,} samples; {hard}{agrees}"
     if v.live_controls:
-        yield f"Controls   {v.live_controls}"
-    yield from (f"Defect     {text}" for text in v.defects)
-    for failure in v.failures if verbose else v.failures[:_SHOWN]:
-        by = "" if failure.margin is None else f", by up to {-failure.margin:.4f}"
-        place = f" at {failure.element}" if failure.element else ""
-        where = f"{failure.count:,} in {failure.where} ({failure.scenario})"
-        yield f"Fails      {failure.limit}{place}{by}: {where}"
+        yield "Controls", v.live_controls

@@ -1,17 +1,36 @@
-"""Progress on standard error: one live line on a terminal, and plain lines when piped."""
+"""Print for a terminal, with a live line of progress and a little colour; or plainly when piped."""
 
 import re
+import shutil
 import sys
+import textwrap
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 _PIPED_EVERY_S = 5.0
+_VERDICTS = {"PASS:": "bold blue", "FAIL:": "bold red", "NO PLAN:": "bold"}
 
 
 def printable(text: str) -> str:
     """Text with no control characters, which a name from a file could use to drive a terminal."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+def show(lines: Iterable[str]) -> None:
+    """Print a summary. On a terminal its lines are wrapped, and its verdict stands out."""
+    if not sys.stdout.isatty():
+        print(printable("\n".join(lines)))
+        return
+    from rich.console import Console
+    from rich.text import Text
+
+    width = shutil.get_terminal_size().columns
+    wrap = textwrap.TextWrapper(width, subsequent_indent=" " * 9, break_long_words=False)
+    text = Text("\n".join(wrap.fill(printable(line)) for line in lines))
+    for word, style in _VERDICTS.items():
+        text.highlight_regex(f"^{word}", style)
+    Console().print(text, soft_wrap=True)
 
 
 @contextmanager

@@ -11,16 +11,20 @@ from pydantic import PrivateAttr, ValidationError
 from feederproof._errors import InputError, suggest
 from feederproof._output import check_folder, csv_text, write_files
 from feederproof._text import read_text
+from feederproof.report.figures import draw, figure_names
+from feederproof.report.html import result_card, result_page
+from feederproof.report.svg import Figure
+from feederproof.report.tables import all_tables
 from feederproof.study.case import Case, build_case
 from feederproof.study.record import Record
 from feederproof.study.schema import Study, build, describe
-from feederproof.study.solution import Table
-from feederproof.workflow.write_back import opendss_files
+from feederproof.workflow.write_back import applied_to_net, onm_files, opendss_files
 
 if TYPE_CHECKING:
     import pandas as pd
 
 RESULT_FILE = "result.json"
+REPORT_FILE = "report.html"
 _LIBRARIES = (
     "feederproof",
     "numpy",
@@ -82,9 +86,22 @@ class Result(Record):
             )
         return pd.DataFrame(tables[name])
 
+    def figure(self, name: str = "diagram") -> Figure:
+        """One of the report's figures, such as "diagram", "voltages" or "loading"."""
+        names = figure_names(self)
+        if name not in names:
+            raise InputError(
+                f"No figure {name!r}.{suggest(name, names)} There are: {', '.join(names)}."
+            )
+        return draw(name, self, lambda: case_of(self))
+
+    def applied_to(self, net: Any) -> Any:
+        """A copy of the pandapower net that the study read, with the plan in effect."""
+        return applied_to_net(case_of(self), self, net)
+
     def write(self, folder: str | os.PathLike[str]) -> None:
-        """Write `result.json`, the OpenDSS files and the tables, in place of an earlier result."""
-        target = Path(folder)
+        """Write `result.json`, the report, the plan and the tables, over an earlier result."""
+        target, case = Path(folder), case_of(self)
         earlier = check_output(target, list(self.inputs))
         files = {
             f"{name}.csv": csv_text(t)
@@ -92,14 +109,20 @@ class Result(Record):
             if name not in _NOT_FILES
         }
         if self.plan:
-            files |= opendss_files(case_of(self), self)
-        for name in files:
+            files |= opendss_files(case, self) | onm_files(case, self)
+        for name in (*files, REPORT_FILE):
             if (target / name).exists() and name not in earlier:
                 raise InputError(
                     f"{target / name}: feederproof did not write this file. Choose another folder."
                 )
-        files[RESULT_FILE] = _compact(self.model_dump(mode="json") | {"files": sorted(files)})
-        write_files(target, files, stale=earlier)
+        try:
+            files[REPORT_FILE] = result_page(self, case)
+        finally:  # a fault in drawing must not cost the result of a long run
+            files[RESULT_FILE] = _compact(self.model_dump(mode="json") | {"files": sorted(files)})
+            write_files(target, files, stale=earlier)
+
+    def _repr_html_(self) -> str:
+        return result_card(self)
 
 
 def new_result(case: Case, **fields: Any) -> Result:
@@ -128,11 +151,6 @@ def changed_files(result: Record, case: Case) -> list[str]:
     return [path for path, digest in case.feeder.files.items() if digest not in known]
 
 
-def all_tables(result: Record) -> dict[str, Table]:
-    """The result's own tables, and its validation's."""
-    return {**result.tables, **(result.validation.tables if result.validation else {})}
-
-
 def check_output(folder: Path, inputs: list[str]) -> tuple[str, ...]:
     """Refuse a folder that is not ours to write; return the files of the result that it holds."""
     check_folder(folder, inputs)
@@ -150,7 +168,7 @@ def check_output(folder: Path, inputs: list[str]) -> tuple[str, ...]:
         "feeder.dss",
         "switching.csv",
         "samples.csv",
-        "report.html",
+        REPORT_FILE,
     ):
         if (folder / name).exists():
             raise InputError(

@@ -12,19 +12,21 @@ from typing import TYPE_CHECKING, Any
 from feederproof._errors import InputError
 from feederproof._output import check_folder, csv_text, write_files
 from feederproof._text import read_text
+from feederproof.report.svg import Figure
+from feederproof.report.sweep import sweep_chart, sweep_page
 from feederproof.study.case import build_case, read_feeder
 from feederproof.study.schema import Study
 from feederproof.study.solution import Progress, Table, silent
 from feederproof.validation.workers import Workers
 from feederproof.workflow.prepare import StudyLike, as_study, input_hashes, prepare
-from feederproof.workflow.result import Result, check_output
+from feederproof.workflow.result import REPORT_FILE, Result, check_output
 from feederproof.workflow.run import run_case
 
 if TYPE_CHECKING:
     import pandas as pd
 
 SWEEP_FILE = "sweep.json"
-_OWN_FILES = ("sweep.csv", "report.html")
+_OWN_FILES = ("sweep.csv", REPORT_FILE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,15 +43,27 @@ class Sweep:
 
         return pd.DataFrame(sweep_table(self))
 
+    def figure(self) -> Figure:
+        """The main figures against the value."""
+        return sweep_chart(sweep_table(self))
+
     def write(self, folder: str | os.PathLike[str]) -> None:
-        """Write `sweep.csv`, and each result in a folder of its own."""
+        """Write `sweep.csv`, a report, and each result in a folder of its own."""
         target, runs = Path(folder), run_folders(self.values)
         check_sweep_output(target, self.values, [p for r in self.results for p in r.inputs])
         for name, result in zip(runs, self.results, strict=True):
             result.write(target / name)
         index = {"format": 1, "key": self.key, "values": self.values, "folders": runs}
-        files = {"sweep.csv": csv_text(sweep_table(self) | {"folder": runs})}
-        write_files(target, files | {SWEEP_FILE: json.dumps(index, indent=2) + "\n"})
+        table = sweep_table(self)
+        files = {
+            "sweep.csv": csv_text(table | {"folder": runs}),
+            REPORT_FILE: sweep_page(table, self.results, runs),
+            SWEEP_FILE: json.dumps(index, indent=2) + "\n",
+        }
+        write_files(target, files)
+
+    def _repr_html_(self) -> str:
+        return self.table().to_html(index=False) + self.figure().svg
 
 
 def sweep(

@@ -1,0 +1,1 @@
+"""A result for people: its summary in words, its figures, and `report.html`."""

@@ -1,0 +1,148 @@
+"""What a result proves, and what it does not. Nothing here may say more than the result holds."""
+
+import math
+from collections.abc import Iterator
+
+from feederproof.report.tables import cell, rows
+from feederproof.report.wording import count, some
+from feederproof.study.record import Failure, Record, Validation
+from feederproof.study.schema import Study
+
+_LIMITS = {
+    "vmin": "voltage too low",
+    "vmax": "voltage too high",
+    "loading": "over its rating",
+    "unbalance": "too much unbalance",
+    "kva": "over its kVA",
+    "kw_max": "over its kW",
+    "kw_min": "under its least kW",
+    "kvar_max": "over its kvar",
+    "kvar_min": "under its least kvar",
+    "ramp_max": "ramps up too far",
+    "ramp_min": "ramps down too far",
+    "energy_max": "runs out of energy",
+    "energy_min": "overfills",
+    "supply": "not supplied",
+    "convergence": "no power flow was found",
+}
+
+
+def scope(study: Study) -> str:
+    """The uncertainty and the limits that were studied."""
+    spread, limits = study.uncertainty, study.limits
+    which = "the chosen loads" if spread.loads is not None else "each load"
+    loads = (
+        f"{which} within {100 * spread.load:g}% of nominal" if spread.load else "loads at nominal"
+    )
+    if study.problem in ("resize", "harden") and not spread.load:
+        loads = "loads as forecast"
+    if spread.history:
+        made = "a synthetic history" if spread.history == "synthetic" else spread.history
+        loads = f"load and PV within intervals fitted to {made}"
+    if (spread.load or spread.history) and spread.zones:
+        loads += ", moving in zones"
+    if (spread.load or spread.history) and spread.budget is not None:
+        loads += f", with a total deviation of at most {spread.budget:g}"
+    if study.problem == "resize":
+        loads += f"; renewables within {100 * study.resize.error:g}% of forecast, under budgets"
+    if study.problem == "harden":
+        lines, ders = study.harden.line_failures, study.harden.der_failures
+        loads = f"storms that take up to {count(lines, 'line')} and {count(ders, 'DER')}; {loads}"
+    ratings = "no" if limits.ratings == "none" else limits.ratings
+    grid = "" if study.grid.connected else "the grid lost; "
+    grid += f"{some(study.grid.outages)} out; " if study.grid.outages else ""
+    return f"{grid}{loads}; {limits.vmin_pu:g} to {limits.vmax_pu:g} pu; {ratings} ratings"
+
+
+def proved(result: Record) -> Iterator[str]:
+    """What was proved in the model, and what was found in AC and in OpenDSS."""
+    found = result.validation
+    if result.plan is None or found is None:
+        return
+    if result.proof:
+        yield f"In the {result.model} model, {result.proof}."
+    if result.status == "optimal" and result.gap is not None:
+        model = "that model, as AC corrected it" if len(result.repair) > 1 else "that model"
+        by = f" by more than {_upward(result.gap)}" if result.gap > 1e-9 else ""
+        yield f"In {model}, no plan beats its objective of {cell(result.objective)}{by}."
+    undecided = (
+        f"; {found.ac_undecided:,} undecided count as failures" if found.ac_undecided else ""
+    )
+    yield (
+        f"In full AC, {found.ac_feasible:,} of {count(found.sample_count, 'random sample')} and "
+        f"{found.searched_feasible:,} of {count(found.searched, 'hard point')} hold{undecided}."
+    )
+    if found.opendss_samples:
+        error = found.opendss_voltage_error_pu
+        agrees = f", within {error:.0e} pu of our AC" if error is not None else ""
+        yield (
+            f"In OpenDSS, {found.opendss_feasible:,} of {count(found.opendss_samples, 'sample')} "
+            f"and {count(found.searched_opendss_feasible, 'hard point')} hold{agrees}."
+        )
+    if found.live_controls:
+        yield f"With the feeder's own controls live: {found.live_controls}"
+
+
+def not_proved(result: Record) -> Iterator[str]:
+    """What a reader might take as proved, and is not."""
+    plan, found = result.plan, result.validation
+    if plan is None or found is None:
+        return
+    if result.method != "validate" and result.status != "optimal":
+        gap = (
+            "there is no bound"
+            if result.gap is None
+            else f"one may be {_upward(result.gap)} better"
+        )
+        stopped = "the search was interrupted, and " if result.interrupted else ""
+        yield f"That this is the best plan: {stopped}{gap}."
+    if found.verdict == "pass":
+        yield _beyond_samples(result, found)
+    if not found.opendss_samples:
+        yield "That OpenDSS agrees on the samples: validation.opendss_samples is 0."
+    if relaxed := rows(result, "relaxed"):
+        yield f"The stated limits everywhere: {len(relaxed):,} that are broken today were relaxed."
+    if plan.failed:
+        yield "Any other contingency in AC: only the worst one in the model was judged there."
+    if any(row["role"] != "fixed" for row in rows(result, "dispatch")):
+        yield "That fixed DER outputs suffice: a sample holds if some allowed dispatch holds."
+    if (plan.taps or plan.capacitors) and not found.live_controls:
+        yield "That it holds with regulator and capacitor controls live: they were held."
+    yield "Protection, inrush, cold-load pickup and stability: this is a steady-state study."
+
+
+def worst_failures(found: Validation) -> list[Failure]:
+    """Each broken limit once, where it is worst, with the most frequent first."""
+    worst: dict[tuple[str, str], Failure] = {}
+    for failure in found.failures:
+        key = failure.limit, failure.element
+        worst[key] = min(worst.get(key, failure), failure, key=lambda f: f.margin or 0.0)
+    return list(worst.values())
+
+
+def cause(failure: Failure) -> str:
+    """A broken limit, in words."""
+    words = failure.limit
+    words = f"{_LIMITS[words]} ({words})" if words in _LIMITS else words
+    by = ""
+    if failure.margin is not None and failure.margin < 0:
+        in_pu = failure.limit in ("vmin", "vmax") or failure.limit.startswith("agreement")
+        by = f", by {-failure.margin:.4f} pu" if in_pu else f", by {-failure.margin:.2%}"
+    return f"{failure.element}: {words}{by}" if failure.element else words + by
+
+
+def _beyond_samples(result: Record, found: Validation) -> str:
+    spread = result.study.uncertainty
+    if not (spread.load or spread.history or result.problem == "resize"):
+        return "That it holds at any other load: the study has no load uncertainty."
+    share = math.floor(found.ac_share_bounds[0] * 1e4) / 1e4
+    return (
+        "That every loading in the set holds in AC. The samples show, with 95% confidence, "
+        f"that at least {share:.2%} of random ones do."
+    )
+
+
+def _upward(share: float) -> str:
+    """A gap, rounded so as not to understate it."""
+    digits = 3 if share < 0.01 else 1
+    return f"{math.ceil(share * 10 ** (digits + 2) - 1e-6) / 10**digits:g}%"

@@ -1,0 +1,112 @@
+"""Fill the pages. They hold all that they need, and their policy forbids any request."""
+
+import base64
+import hashlib
+from functools import cache
+from importlib import resources
+from pathlib import PureWindowsPath
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from feederproof.report import claims, wording
+from feederproof.report.figures import OWN, draw, figure_names
+from feederproof.report.svg import shown
+from feederproof.report.tables import all_tables, cell, rows
+from feederproof.study.case import Case
+from feederproof.study.record import Record
+
+# These have a section or a figure of their own.
+_SHOWN_APART = (
+    *("switching", "transition", "dispatch", "relaxed", "history"),
+    *("samples", "searched", "voltages", "loading", "unbalance", "flows"),
+)
+_OF_SOLVER = {"status", "objective", "bound", "gap", "iterations", "seconds", "method", "model"}
+
+
+def result_page(result: Record, case: Case) -> str:
+    """`report.html` for a run or a validation."""
+    figures = {name: draw(name, result, lambda: case) for name in figure_names(result)}
+    after = {row.pop("step"): row for row in rows(result, "transition")}
+    return render(
+        "result.html",
+        **_summary(result),
+        feeder=case.feeder.name,
+        figures=figures,
+        own=[figure for name, figure in figures.items() if name in OWN],
+        switching=[row | after.get(row["step"], {}) for row in rows(result, "switching")],
+        failing=[row for row in rows(result, "samples") if _fails(row["verdict"], row["opendss"])],
+        dispatch=rows(result, "dispatch"),
+        relaxed=rows(result, "relaxed"),
+        tables={n: rows(result, n) for n in all_tables(result) if n not in _SHOWN_APART},
+        settings=_flat(result.study.model_dump(mode="json", exclude_defaults=True)),
+        solver=_flat(result.model_dump(include=_OF_SOLVER)) | result.metrics,
+        inputs=[(PureWindowsPath(path).name, digest) for path, digest in result.inputs.items()],
+    )
+
+
+def result_card(result: Record) -> str:
+    """The summary alone, for a notebook."""
+    names = {"tables": list(all_tables(result)), "figures": figure_names(result)}
+    return render("card.html", **_summary(result), **names)
+
+
+def render(template: str, **values: Any) -> str:
+    """A template of `page/`, with every value escaped."""
+    return _environment().get_template(template).render(**values)
+
+
+def _summary(result: Record) -> dict[str, Any]:
+    return {
+        "result": result,
+        "verdict": wording.verdict(result),
+        "scope": claims.scope(result.study),
+        "actions": list(wording.actions(result)),
+        "gains": list(wording.gains(result)),
+        "proved": list(claims.proved(result)),
+        "not_proved": list(claims.not_proved(result)),
+    }
+
+
+def _fails(*verdicts: str) -> bool:
+    return any(verdict not in ("feasible", "") for verdict in verdicts)
+
+
+def _flat(value: Any, key: str = "") -> dict[str, str]:
+    """A study's settings by dotted key, with each tie or DER on one row."""
+    if isinstance(value, dict) and not key.endswith("]"):
+        parts = (_flat(item, f"{key}.{name}".lstrip(".")) for name, item in value.items())
+    elif isinstance(value, list) and value and isinstance(value[0], dict):
+        parts = (_flat(item, f"{key}[{k}]") for k, item in enumerate(value))
+    elif isinstance(value, dict):
+        return {key: ", ".join(f"{name} = {cell(item)}" for name, item in value.items())}
+    else:
+        return {key: ", ".join(map(cell, value)) if isinstance(value, list) else cell(value)}
+    return {name: text for part in parts for name, text in part.items()}
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("feederproof.report", "page"),
+        autoescape=True,
+        finalize=shown,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    folder = resources.files("feederproof.report") / "page"
+    style, script = ((folder / name).read_text("utf-8") for name in ("style.css", "script.js"))
+    environment.globals |= {
+        "style": Markup(style),
+        "script": Markup(script),
+        "script_hash": Markup(base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()),
+    }
+    environment.filters |= {
+        "cell": cell,
+        "cause": claims.cause,
+        "worst_failures": claims.worst_failures,
+        "some": wording.some,
+    }
+    return environment

@@ -1,0 +1,162 @@
+"""A result in plain words: the verdict, what to do, and what it gains."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from feederproof.report.tables import cell, rows
+from feederproof.study.plan import Plan
+from feederproof.study.record import Record
+
+SHOWN = 8
+
+
+class Verdict(NamedTuple):
+    """PASS, FAIL or NO PLAN, and what that means here."""
+
+    word: str
+    sentence: str
+
+
+def some(items: Sequence[str], most: int | None = SHOWN) -> str:
+    """A list in words, cut short if it is long."""
+    more = len(items) - len(items[:most])
+    return ", ".join(items[:most]) + (f" and {more:,} more" if more else "")
+
+
+def count(number: int, one: str, many: str = "") -> str:
+    """A number with its noun."""
+    return f"{number:,} {one if number == 1 else many or one + 's'}"
+
+
+def verdict(result: Record) -> Verdict:
+    """Whether the plan may be used."""
+    found = result.validation
+    if result.plan is None or found is None:
+        exists = result.status != "infeasible"
+        text = "none was found in time." if exists else "none exists in the model that was solved."
+        return Verdict("NO PLAN", text)
+    subject = f"the {result.problem} plan"
+    if result.method == "validate":
+        subject = (
+            "the plan" if _changes_anything(result, result.plan) else "the feeder as it stands"
+        )
+    if found.verdict == "pass":
+        judged = "AC and in OpenDSS" if found.opendss_samples else "AC"
+        if not result.plan.served_kw and result.plan.shed_loads:
+            return Verdict("PASS", f"{subject} breaks no limit, but it serves no load.")
+        relaxed = ", some of them relaxed," if rows(result, "relaxed") else ""
+        return Verdict("PASS", f"{subject} kept the limits{relaxed} in every check, in {judged}.")
+    if found.defects:
+        return Verdict("FAIL", f"{subject} cannot be operated. Do not use it.")
+    tried = found.sample_count + found.searched
+    failed = tried - found.ac_feasible - found.searched_feasible
+    where = f"at {failed:,} of {tried:,} loadings in AC" if failed else "in OpenDSS"
+    return Verdict("FAIL", f"{subject} failed {where}. Do not operate on it.")
+
+
+def actions(result: Record, most: int | None = SHOWN) -> Iterator[str]:
+    """What to do, in order."""
+    plan = result.plan
+    if plan is None:
+        return
+    if plan.hardened:
+        yield f"Harden {some(plan.hardened, most)}."
+    elif result.problem == "harden" and result.method != "validate":
+        yield "Harden nothing."
+    if plan.failed:
+        yield f"The worst storm then takes {some(plan.failed, most)}. The rest applies after it."
+    order = [f"{row['action']} {row['element']}" for row in rows(result, "switching")]
+    if most is not None and len(order) > max(most, SHOWN):
+        # Part of an order is worse than none: it may end with a loop closed.
+        yield f"Carry out the {len(order)} switching steps of switching.csv, in their order."
+    elif order:
+        yield f"Switch, in this order: {', '.join(order)}."
+    else:
+        yield "Leave every switch as it is."
+    if plan.grid_forming:
+        yield f"Form the grid with {some([_former(plan, n) for n in plan.grid_forming], most)}."
+    if plan.schedule is None and (following := _following(result)):
+        yield f"At nominal load, run {some(following, most)}."
+    if plan.schedule and result.problem == "resize":
+        capped = (r["der"] for r in rows(result, "caps") if r["cap_kw"] < r["high_kw"] - 1e-3)
+        names = list(dict.fromkeys(capped))
+        yield f"Cap {some(names, most)}, as in caps.csv." if names else "Cap no renewable."
+    if plan.schedule and plan.schedule.window_kw:
+        yield "Keep each store within its window, as in storage.csv."
+    if plan.schedule and result.problem == "schedule":
+        yield "Trade, commit generators and run stores as in schedule.csv."
+    if plan.taps:
+        yield f"Hold the taps: {some([f'{k} at {v:.5g}' for k, v in plan.taps.items()], most)}."
+    if plan.capacitors:
+        banks = [f"{name} {'on' if on else 'off'}" for name, on in plan.capacitors.items()]
+        yield f"Hold the capacitors: {some(banks, most)}."
+
+
+def gains(result: Record) -> Iterator[str]:
+    """What the plan achieves, if it passed; and how much uncertainty it stands."""
+    if result.plan is None or result.validation is None:
+        return
+    if result.validation.verdict == "pass":
+        yield from _achieved(result, result.plan)
+    if (level := result.validation.largest_uncertainty) is not None:
+        yield f"It passes up to uncertainty.load = {cell(level)}."
+
+
+def _achieved(result: Record, plan: Plan) -> Iterator[str]:
+    known = {key: value for key, value in result.metrics.items() if value is not None}
+    for problem, template in _GAINS:
+        try:
+            yield from [template.format(**known)] if problem == result.problem else []
+        except KeyError:
+            continue  # a figure that time did not allow, or that `validate` does not find
+    islands = f" in {len(plan.islands)} islands" if len(plan.islands) > 1 else ""
+    served = f"{plan.served_kw:,.1f} kW of nominal load{islands}"
+    when = "In the worst storm it serves" if plan.failed else "It serves"
+    if plan.shed_loads:
+        size = f" ({known['shed_kw']:,.1f} kW)" if "shed_kw" in known else ""
+        yield f"{when} {served}, and leaves {count(len(plan.shed_loads), 'load')}{size} dark."
+    else:
+        yield f"{when} {served}; no load is dark."
+    if plan.schedule and (partly := set(plan.schedule.served) - set(plan.shed_loads)):
+        yield f"At expected load it also sheds part of {count(len(partly), 'load')}."
+
+
+_GAINS = (
+    (
+        "reconfigure",
+        "Loss at nominal load is {loss_kw:,.1f} kW; as built, {as_built_loss_kw:,.1f} kW.",
+    ),
+    ("reconfigure", "The highest loss found over the uncertain loads is {worst_loss_kw:,.1f} kW."),
+    (
+        "resize",
+        "The dearest day costs {worst_cost:,.2f}; the caps hold back up to {capped_kwh:,.0f} kWh.",
+    ),
+    (
+        "harden",
+        "For a spend of {spent:,.6g}, the worst storm sheds {worst_shed_fraction:.1%} of the load.",
+    ),
+    ("harden", "With no hardening, the worst storm sheds {unhardened_shed_fraction:.1%}."),
+    ("schedule", "At a confidence of {confidence:.1%}, the day costs at most {worst_cost:,.2f}."),
+    (
+        "schedule",
+        "The budget is {cost_budget:,.2f}; the expected day alone would cost {expected_cost:,.2f}.",
+    ),
+)
+
+
+def _changes_anything(result: Record, plan: Plan) -> bool:
+    parts = (plan.grid_forming, plan.dispatch, plan.taps, plan.capacitors, plan.hardened)
+    return bool(rows(result, "switching") or plan.schedule or any(parts))
+
+
+def _former(plan: Plan, name: str) -> str:
+    point = plan.dispatch.get(name)
+    return f"{name} at {(point and point.voltage_pu) or 1.0:.3f} pu"
+
+
+def _following(result: Record) -> list[str]:
+    return [
+        f"{row['der']} at {row['kw']:,.0f} kW and {row['kvar']:,.0f} kvar"
+        for row in rows(result, "dispatch")
+        if row["role"] == "following" and None not in (row["kw"], row["kvar"])
+    ]
