@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from feederproof import InputError
+from feederproof.cli.feeders import Feeder
 from feederproof.cli.terminal import printable, progress, show
 
 if TYPE_CHECKING:
@@ -40,7 +41,25 @@ def example(
     if name is None:
         print("\n".join(f"{each:20} {summary(path)}" for each, path in examples().items()))
     else:
-        print(f"Now: feederproof run {copy_example(name, folder or Path(name))}")
+        print(f"Now: feederproof run {_typed(copy_example(name, folder or Path(name)))}")
+
+
+@app.command(epilog="Example:  feederproof init feeder/Master.dss --problem partition")
+def init(
+    feeder: Feeder,
+    problem: Annotated[
+        str,
+        typer.Option(metavar="NAME", help="partition, reconfigure, resize, harden or schedule."),
+    ],
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The new file; study.toml by default.")
+    ] = None,
+) -> None:
+    """Look at a feeder, and write a commented study to start from."""
+    from feederproof.workflow.starter import DEFAULT_STUDY, write_starter
+
+    lines, study = write_starter(feeder, problem, out), out or DEFAULT_STUDY
+    show([*lines, f"Wrote {study}. Read it, and then: feederproof run {_typed(study)}"])
 
 
 @app.command(epilog="Example:  feederproof run study.toml --out results --set uncertainty.load=0.1")
@@ -129,6 +148,10 @@ def sweep(
         print(printable("\n".join([*tabulate(sweep_table(done), 7), _where(out)])))
     verdicts = [result.passed for result in done.results if result.plan]
     raise typer.Exit(3 if not verdicts else 0 if all(verdicts) else 4)
+
+
+def _typed(path: Path) -> str:
+    return f'"{path}"' if " " in str(path) else str(path)
 
 
 def _where(out: Path) -> str:

@@ -71,6 +71,8 @@ class _Scene:
             data = "".join(svg.route(points, 2) for points in routes)
             is_closed, facts = self.closed[branch.name], [_between(branch)]
             style = self._style(branch.terminals[0].bus) if is_closed else OPEN
+            if is_closed and len(routes[0]) > 3:  # a bow, which crosses lines that it does not join
+                style = style | {"stroke_width": 1.4}
             if (row := loading.get(branch.name)) and None not in (row["ac"], row["max"]):
                 facts.append(f"loaded {row['ac']:.0%}, at most {row['max']:.0%}")
             if branch.name in self.plan.hardened:

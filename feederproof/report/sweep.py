@@ -19,6 +19,7 @@ _TITLES = {
     "confidence": "Confidence, %",
     "capped_kwh": "Energy capped, kWh",
 }
+_COLUMNS = 9  # as many as fit a page
 _SHARES = ("ac_share", "worst_shed_fraction", "confidence")
 
 
@@ -31,6 +32,8 @@ def sweep_chart(table: Table) -> Figure:
     for name in (name for name in _TITLES if name in table):
         y = percent(table[name]) if name in _SHARES else table[name]
         panel = Panel(_TITLES[name], key, () if is_number else [cell(v) for v in values])
+        if name == "ac_share":
+            panel.rule("", y=0, colour=GREY)
         if is_number:
             panel.line("", [x[k] for k in order], [y[k] for k in order], GREY)
         for label, word, colour, size in (("passed", "pass", BLUE, 8), ("failed", "fail", RED, 13)):
@@ -63,6 +66,6 @@ def sweep_page(table: Table, results: Sequence[Record], folders: Sequence[str]) 
         passed=table["verdict"].count("pass"),
         failed=table["verdict"].count("fail"),
         runs=runs,
-        rows=as_rows(table),
+        rows=as_rows(dict(list(table.items())[:_COLUMNS])),
         figure=sweep_chart(table),
     )

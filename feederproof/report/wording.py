@@ -139,6 +139,10 @@ _GAINS = (
     ("schedule", "At a confidence of {confidence:.1%}, the day costs at most {worst_cost:,.2f}."),
     (
         "schedule",
+        "That is for each period and column alone; of whole test days, {days_covered:.0%} fit.",
+    ),
+    (
+        "schedule",
         "The budget is {cost_budget:,.2f}; the expected day alone would cost {expected_cost:,.2f}.",
     ),
 )

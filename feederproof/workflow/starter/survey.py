@@ -1,0 +1,145 @@
+"""What a first study needs to know about a feeder."""
+
+import re
+from collections import defaultdict
+from functools import cached_property
+from typing import Any
+
+import networkx as nx
+
+from feederproof.interop.opendss.notes import drawn_ties
+from feederproof.network import Line, Network
+from feederproof.report.layout import bus_graph
+from feederproof.study.case import build_case
+from feederproof.study.schema import Study
+from feederproof.validation.existing import existing_violations
+from feederproof.workflow.inspection import violations
+from feederproof.workflow.snapshot import solve_snapshot
+
+_LARGE_BUSES = 1000
+_MANY_BLOCKS = 25
+_MOST_OPERABLE = 200  # lines that may all be taken as switches
+_PARTS = 5
+
+
+class Survey:
+    """Facts, and examples that fit the feeder."""
+
+    spread = 0.1
+
+    def __init__(self, network: Network, problem: str) -> None:
+        self.network, self.problem = network, problem
+        self.case = build_case(
+            Study(problem="partition", feeder=network, uncertainty={"load": self.spread})
+        )
+        self.load_kw = sum(load.kw for load in network.loads)
+        self._kw_at = defaultdict[str, float](float)
+        for load in network.loads:
+            self._kw_at[load.terminal.bus] += load.kw
+        self.is_large = len(network.buses) > _LARGE_BUSES
+        self.moves_switches = problem in ("partition", "reconfigure", "resize")
+        self.stubs = drawn_ties(network)
+        self.open = [line for line in network.lines if not line.closed]
+        self.closed = [line for line in network.switches if line.closed]
+        self.formers = [der for der in network.ders if der.grid_forming]
+        self.pv = [der for der in network.ders if der.kind == "pv"]
+        self.has_shapes = any(device.shape for device in (*network.loads, *self.pv))
+
+    @cached_property
+    def broken(self) -> list[dict[str, Any]] | None:
+        """The limits that are broken as built; None if there is no power flow."""
+        snapshot = solve_snapshot(self.network)
+        return violations(snapshot) if snapshot.flow.converged[0] else None
+
+    @cached_property
+    def tolerates(self) -> bool:
+        """Whether the feeder as built breaks a limit, at nominal load or as loads stray."""
+        if self.broken != []:
+            return bool(self.broken)
+        found = existing_violations(self.case)
+        return bool(found and found[0])
+
+    @property
+    def all_operable(self) -> bool:
+        """With ties and no switch to open for them, as in MATPOWER, any line is taken as one."""
+        small = len(self.network.lines) <= _MOST_OPERABLE
+        return self.moves_switches and bool(self.open) and not self.closed and small
+
+    @property
+    def has_many_blocks(self) -> bool:
+        """Whether closing the default gap would take long."""
+        return self.all_operable or len(self.case.graph.blocks) > _MANY_BLOCKS
+
+    @property
+    def stub_ties(self) -> list[dict[str, str]]:
+        """A `[[tie]]` for each tie that the file draws as a switch to a stub."""
+        return [
+            {
+                "name": "tie_" + re.sub(r"[^A-Za-z0-9_-]", "_", switch.name.partition(".")[2]),
+                "from": next(t.bus for t in switch.terminals if t.bus != f"{bus}_open"),
+                "to": bus,
+                "like": switch.name,
+            }
+            for switch, bus in self.stubs
+        ]
+
+    @cached_property
+    def example_tie(self) -> dict[str, str] | None:
+        """A tie between two far ends of the main lines."""
+        ends = [t.bus for line in self._mains for t in line.terminals if t.bus in self._tree]
+        if not ends:
+            return None
+        near = max(ends, key=lambda bus: self._tree.nodes[bus]["depth"])
+        away = nx.shortest_path_length(self._tree.to_undirected(), near)
+        far = max(ends, key=away.__getitem__)
+        like = min(self._mains, key=lambda line: line.is_switch)
+        return {"name": "new_tie", "from": near, "to": far, "like": like.name}
+
+    @property
+    def example_bus(self) -> str:
+        """The last bus of the main lines that still has half of the load beyond it."""
+        buses = [t.bus for line in self._mains for t in line.terminals if t.bus in self._tree]
+        central = [bus for bus in buses if self._tree.nodes[bus]["kw"] >= self.load_kw / 2]
+        fallback = self.network.loads[0].terminal.bus
+        return max(central, key=lambda bus: self._tree.nodes[bus]["depth"], default=fallback)
+
+    @property
+    def example_kw(self) -> float:
+        """A round size for a DER: about half of the load."""
+        return float(f"{max(self.load_kw, 1) / 2:.1g}")
+
+    @cached_property
+    def example_switches(self) -> list[str]:
+        """Main lines that divide the load into a few like parts."""
+        between = {frozenset(t.bus for t in line.terminals): line for line in self._mains}
+        left, names = self._kw_at.copy(), list[str]()
+        for above, bus in reversed(list(nx.bfs_edges(self._tree, ""))):
+            line = between.get(frozenset((above, bus)))
+            if line and left[bus] >= self.load_kw / _PARTS:
+                names += [] if line.is_switch else [line.name]
+            else:
+                left[above] += left[bus]
+        return names[::-1]
+
+    @cached_property
+    def _mains(self) -> list[Line]:
+        """The closed three-phase lines of the voltage level that has the most."""
+        buses = self.network.buses
+        levels: dict[float, list[Line]] = {}
+        for line in self.network.lines:
+            if line.closed and all({1, 2, 3} <= set(t.nodes) for t in line.terminals):
+                levels.setdefault(buses[line.terminals[0].bus].base_kv, []).append(line)
+        return max(levels.values(), key=len, default=[])
+
+    @cached_property
+    def _tree(self) -> nx.DiGraph:
+        """The fed buses under a root "", each with its depth and the kW at and beyond it."""
+        graph = bus_graph(branch for branch in self.network.branches if branch.closed)
+        graph.add_node("")
+        graph.add_edges_from(("", s.terminal.bus) for s in self.network.sources if s.enabled)
+        tree = nx.bfs_tree(graph, "")
+        nx.set_node_attributes(tree, nx.shortest_path_length(tree, ""), "depth")
+        nx.set_node_attributes(tree, {bus: self._kw_at[bus] for bus in tree}, "kw")
+        for above, bus in reversed(list(nx.bfs_edges(tree, ""))):
+            tree.nodes[above]["kw"] += tree.nodes[bus]["kw"]
+        return tree
