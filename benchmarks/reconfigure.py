@@ -62,11 +62,11 @@ def side_by_side(quick: bool) -> Iterator[Row]:
 
 
 def sweeps() -> Iterator[Row]:
-    """The paper's Tables III and IV on the 84-bus system, by its own plain algorithm."""
+    """The paper's Tables III and IV on the 84-bus system."""
     sets = [(percent / 100, 8) for percent in range(1, 8)] + [(0.05, k) for k in (2, 4, 6)]
     for load, budget in sets:
         uncertainty = {"load": load, "zones": 9, "budget": budget}
-        case = _case("tpc84", uncertainty, 0.95, solver={"method": "ccg"})
+        case = _case("tpc84", uncertainty, 0.95)
         found = reconfigure.solve(case, Request(Clock(120)))
         yield {
             "deviation %": round(100 * load),

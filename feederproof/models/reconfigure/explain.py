@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from feederproof.models.reconfigure.ledger import Search
+from feederproof.models.reconfigure.meters import meter
 from feederproof.models.reconfigure.physics import Physics
 from feederproof.study.case import Case
+from feederproof.study.plan import Plan
 from feederproof.study.solution import Request, silent
 
 _STEP = 0.001  # of uncertainty.load
@@ -62,10 +64,17 @@ def explain(
 
 def _with_help(text: str, failed: Search, case: Case) -> str:
     study, obstacle = case.study, failed.obstacle()
+    today = meter(case, Plan(), case.uncertainty.nominal[None, :])
+    if math.isfinite(today.min_v_pu):
+        volts = f"{today.min_v_pu:.3f} to {today.max_v_pu:.3f} pu"
+        rated = f", and {today.max_loading:.0%} of a rating" * bool(today.max_loading)
+        obstacle = f"{obstacle}\nAs built, at nominal load, the feeder reaches {volts}{rated}."
     if "What would help" in obstacle:
         return f"{text}\n{obstacle}"
     helps = ["lower uncertainty.load"] * bool(study.uncertainty.load) + ["widen [limits]"]
     helps += ['set limits.existing = "tolerate"'] * (study.limits.existing == "enforce")
     helps += ["raise switching.max_actions"] * (study.switching.max_actions is not None)
     helps += ["add a tie or an operable switch"]
-    return "\n".join(filter(None, [text, obstacle, f"What would help: {'; '.join(helps)}."]))
+    return "\n".join(
+        filter(None, [text, obstacle.strip(), f"What would help: {'; '.join(helps)}."])
+    )

@@ -1,6 +1,5 @@
 """Pick the network model that suits a feeder, and search in it."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +11,7 @@ from feederproof.models.reconfigure.choices import Choices
 from feederproof.models.reconfigure.ledger import Finding, Ledger, Search
 from feederproof.models.reconfigure.unbalanced.losses import Losses
 from feederproof.models.reconfigure.unbalanced.search import UnbalancedSearch
+from feederproof.models.reconfigure.veto import Veto
 from feederproof.network import Note
 from feederproof.study.case import Case
 from feederproof.study.checks import Margins
@@ -55,7 +55,7 @@ class Physics:
         case: Case,
         request: Request,
         starts: list[np.ndarray],
-        veto: Callable[[Finding], bool] | None = None,
+        veto: Veto | None = None,
     ) -> Search:
         """Search a variant of the case, from today's tree and some others."""
         search = self.prepare(case, request)

@@ -9,9 +9,9 @@ from feederproof.models.reconfigure.balanced.search import BalancedSearch
 from feederproof.models.reconfigure.choices import Choices
 from feederproof.models.reconfigure.explain import explain
 from feederproof.models.reconfigure.ledger import Finding, Search
-from feederproof.models.reconfigure.meters import meter
-from feederproof.models.reconfigure.physics import Physics, as_stated, extremes
+from feederproof.models.reconfigure.physics import Physics, as_stated
 from feederproof.models.reconfigure.premises import require_choice, supply_notes
+from feederproof.models.reconfigure.veto import Veto
 from feederproof.models.robust.outcome import relative_gap
 from feederproof.network import Note
 from feederproof.study.case import Case
@@ -21,7 +21,8 @@ from feederproof.study.solution import Request, Solution
 
 METHODS = ("auto", "ccg")
 _TRIFLE = 1e-6  # a share of the cost that is not worth operating a switch for
-_TOLERANCE = 1e-6
+_PATIENCE = 30  # plans that AC may pass over in one round
+_PATIENT_ROUNDS = 2
 _TIGHT = 1e-4
 _VETOED = Note("info", "Topologies that fail in AC were passed over. The bound still counts them")
 
@@ -35,7 +36,7 @@ class Memory:
     first: Case
     rounds: list[tuple[Plan, Case, np.ndarray]] = field(default_factory=list)
     refusal: Solution | None = None
-    vetoing: bool = False
+    vetoes: int = 0
 
 
 def solve(case: Case, request: Request) -> Solution:
@@ -55,7 +56,7 @@ def solve(case: Case, request: Request) -> Solution:
         iterations=search.ledger.iterations,
         model=physics.name,
         lossy=physics.exact,
-        notes=(physics.note, *supply_notes(case, choices), *[_VETOED] * memory.vetoing),
+        notes=(physics.note, *supply_notes(case, choices), *[_VETOED] * bool(memory.vetoes)),
     )
     if best is None and (memory.refusal or memory.rounds):
         return replace(solution, explanation="No other topology was found to hold in AC.")
@@ -81,31 +82,21 @@ def solve(case: Case, request: Request) -> Solution:
 
 
 def _search(case: Case, request: Request, memory: Memory) -> tuple[Case, Search]:
-    """Search the case. If repair's margins leave no plan, go back to the first case, and let AC
-    itself pass over the plans that fail.
-
-    LinDist3Flow's currents do not follow the voltage. So the margin that rules out one plan, for
-    a sag under an element that is at its rating, rules out all.
-    """
+    """Search the case. If repair's margins leave no plan, search the first case under a veto."""
     physics, trees = memory.physics, [tree for *_, tree in memory.rounds[-1:]]
     if physics.exact or case is memory.first:
         return case, physics.search(case, request, trees)
-    if not memory.vetoing:
+    if not memory.vetoes:
         search = physics.search(case, replace(request, clock=request.clock.share(0.6)), trees)
         if search.ledger.best:
             return case, search
-    memory.vetoing, first = True, memory.first
+    request.progress("judging each topology in AC, since margins leave no plan")
+    memory.vetoes += 1
     # After a refusal, repair asks for a first plan only to measure the model's error at it.
     failed = [plan for plan, *_ in memory.rounds[bool(memory.refusal) :]]
-    stated, points = as_stated(first), extremes(first)
-
-    def veto(found: Finding) -> bool:
-        plan = physics.plan(found)
-        excess = meter(stated, plan, np.vstack([*points, found.point])).excess
-        return plan in failed or not np.max(excess) <= _TOLERANCE
-
-    request.progress("judging each topology in AC, since margins leave no plan")
-    return first, physics.search(first, request, [], veto)
+    patience = _PATIENCE if memory.vetoes <= _PATIENT_ROUNDS else 0
+    veto = Veto(as_stated(memory.first), physics.plan, failed, patience)
+    return memory.first, physics.search(memory.first, request, [], veto)
 
 
 def _with_cone_gap(solution: Solution, gap: float) -> Solution:

@@ -3,7 +3,6 @@
 import heapq
 import math
 import time
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import count
 
@@ -16,6 +15,7 @@ from feederproof.models.reconfigure.peak import highest
 from feederproof.models.reconfigure.unbalanced.branching import Branching
 from feederproof.models.reconfigure.unbalanced.feasibility import Feasibility
 from feederproof.models.reconfigure.unbalanced.losses import FREE, Losses
+from feederproof.models.reconfigure.veto import Veto
 from feederproof.network import Capacitor
 from feederproof.powerflow.circuit import BASE_KVA
 from feederproof.study.case import Case
@@ -42,12 +42,12 @@ class UnbalancedSearch:
         self._feasibility = Feasibility(case, grid, choices, losses.banks, ledger)
         self._findings: dict[bytes, Finding] = {}
         self._screened: dict[bytes, bool] = {}
-        self._veto: Callable[[Finding], bool] = lambda _: False
+        self._veto: Veto | None = None
         self._effort, self._trials = 0, 0
         self._today = [all(case.network.get(name, Capacitor).states) for name in losses.banks]
         losses.use_scenarios(ledger.scenarios)
 
-    def submit_to(self, veto: Callable[[Finding], bool]) -> None:
+    def submit_to(self, veto: Veto) -> None:
         """Leave undecided any plan that `veto` refuses; fall back on today's, if it takes that."""
         self._veto, tree = veto, self.choices.first_tree
         if not self.choices.actions(tree) and not self.examine(tree).holds:
@@ -59,14 +59,14 @@ class UnbalancedSearch:
         """Fill the ledger, beginning with these trees."""
         ledger, root = self.ledger, self._branching.root
         for tree in starts:
-            if ledger.going and self.estimate(tree) < ledger.cutoff:
+            if self._going and self.estimate(tree) < ledger.cutoff:
                 self.examine(tree)
         if ledger.best is None and self._feasibility.rules_out(root):
             ledger.raise_bound(math.inf)
             return
         order, reported, patience = count(), time.monotonic(), _PATIENCE
         waiting, pruned = [(self._branching.bound(root), 0, root)], math.inf
-        while waiting and waiting[0][0] < ledger.cutoff and ledger.going:
+        while waiting and waiting[0][0] < ledger.cutoff and self._going:
             bound, _, setting = heapq.heappop(waiting)
             if FREE not in setting:
                 pruned = min(pruned, self._leaf(setting))
@@ -96,6 +96,11 @@ class UnbalancedSearch:
         """After a search that found no tree to be robust: which limit is in the way."""
         return self._feasibility.explain()
 
+    @property
+    def _going(self) -> bool:
+        settled = self._veto and self._veto.patience <= 0 and self.ledger.best
+        return self.ledger.going and not settled
+
     def _setting(self, tree: np.ndarray) -> np.ndarray:
         best = self.ledger.best
         banks = list(best.capacitors.values()) if best else self._today
@@ -122,7 +127,7 @@ class UnbalancedSearch:
             outcome = self._feasibility.prove(setting, self.ledger.request.clock)
             if outcome.x is not None:
                 found = replace(found, taps=self._feasibility.taps(outcome), proof=_PROOF)
-                found = found if self._veto(found) else replace(found, holds=True)
+                found = found if self._veto and self._veto(found) else replace(found, holds=True)
             elif outcome.status == "infeasible":
                 found = replace(found, holds=False)
         if not found.holds:
@@ -169,7 +174,7 @@ class UnbalancedSearch:
         while ledger.best and ledger.best is not last:
             last = ledger.best
             for bound, setting in self._neighbours(last.tree):
-                if bound >= ledger.cutoff or ledger.best is not last or not ledger.going:
+                if bound >= ledger.cutoff or ledger.best is not last or not self._going:
                     break
                 self._examine(setting, ledger.cutoff)
             ledger.log()
