@@ -73,8 +73,9 @@ def _from_file(case: Case, every: list[Asset]) -> dict[str, float | None]:
     listed, costs = table.texts("asset"), np.full(len(table.rows), np.nan)
     if table.find("cost"):
         costs = table.numbers("cost", minimum=0, empty=np.nan)
-    elif near := [column for column in table.columns if "cost" in column.lower()]:
-        names.fault(f"column {near[0]}", "name it `cost`, or remove it.")
+    elif others := [column for column in table.columns if column.lower() != "asset"]:
+        text = "if it holds the costs, name it `cost`. If not, add an empty column of that name."
+        names.fault(f"column {others[0]}", text)
     exact = {asset.name.lower(): [asset] for asset in every}
     for line, name, cost in zip(table.lines, listed, costs.tolist(), strict=True):
         place = f"line {line}"

@@ -37,6 +37,7 @@ class Damage:
         # A DER's failure moves a family's rows only if it has an output that it cannot stop.
         self._running = any(d.name in assets.names and base_kva(d) for d in case.network.ders)
         self._limits = np.array([case.study.harden.line_failures, case.study.harden.der_failures])
+        self.lost_grid = False  # whether the grid's part has had no operating point
         self._supplies: dict[Leader, Supply] = {}
         self._served: dict[bytes, float | None] = {}
         self._ample: list[tuple[np.ndarray, np.ndarray]] = []
@@ -79,18 +80,19 @@ class Damage:
             else:
                 by_node = self._by_node(leader, island, island, 1.0) if leader else None
                 self._served[key] = None if by_node is None else float(by_node.sum())
+                self.lost_grid |= bool(by_node is None and leader and leader.sources)
         return self._served[key]
 
-    def grid_is_inoperable(self) -> bool:
-        """Whether some part that the grid feeds has no operating point even with nothing failed."""
-        grids = (leader for leader in self.tree.leaders if leader.sources)
-        for leader in grids:
-            # If this serves all, it settles every island of the grid's with no DER in it at once.
-            alone = np.arange(len(self.tree)) == leader.node
-            self.assured(leader, leader.reach, alone, leader.reach)
+    def inoperable_grid(self) -> Island | None:
+        """A part that the grid feeds and that has no operating point even with nothing failed."""
+        for leader in (leader for leader in self.tree.leaders if leader.sources):
+            # If this serves all, it settles every island of the grid's at once.
+            self.assured(
+                leader, leader.reach, np.arange(len(self.tree)) == leader.node, leader.reach
+            )
             if self.served(leader.reach) is None:
-                return True
-        return False
+                return Island(self.supply(leader), self.tree, leader.reach)
+        return None
 
     def assured(
         self, leader: Leader, nodes: np.ndarray, sure: np.ndarray, focus: np.ndarray

@@ -11,27 +11,27 @@ from feederproof.models.robust import Options
 from feederproof.models.robust.interdiction import Defence
 from feederproof.network import Note
 from feederproof.study.case import Case
-from feederproof.study.scenarios import Recourse, Scenarios
+from feederproof.study.scenarios import Scenarios
 from feederproof.study.solution import Clock, FeasibleShare, Request, Solution, Table
 
 _SAMPLES = 100  # on which the shed under the worst contingency is measured
 _STEPS = 5
+_NOTABLE = 0.005  # of the load
 _STREAMS = 7, 8  # of the study's seed, apart from the checker's
 
 
 def conclude(case: Case, solution: Solution, request: Request, _: FeasibleShare) -> Solution:
     """Add the shed in AC, the importance ranking, random contingencies and the budget curve."""
     storm, defence, clock = request.memory["storm"], request.memory["defence"], request.clock
-    assert solution.recourse
     request.progress("ranking the assets and trying random contingencies")
-    tables = _in_ac(case, storm, solution.recourse)
+    tables = _in_ac(case, storm, solution)
     tables["importance"] = _importance(storm, defence, clock.share(1 / 3))
     tables["random_contingencies"] = drawn = _random(case, storm, defence, clock.share(1 / 2))
     request.progress("tracing the shed load against the budget")
     tables["budget_curve"] = curve = _table(list(_curve(case, storm, defence, clock)))
 
     rng = np.random.default_rng((case.study.validation.seed, _STREAMS[0]))
-    shed, demand = _weighted(case, solution.recourse, storm.outlook.sample(rng, _SAMPLES))
+    shed, demand = _weighted(case, solution, storm.outlook.sample(rng, _SAMPLES))
     chance = storm.outlook.probability
     in_ac = (chance @ tables["scenarios"][column] for column in ("shed_kwh", "load_kwh"))
     metrics: dict[str, Any] = {
@@ -53,7 +53,7 @@ def conclude(case: Case, solution: Solution, request: Request, _: FeasibleShare)
         )
     metrics["intact_shed_fraction"] = storm.fraction(storm.damage.shed(()))
     metrics["sampled_shed_fraction_max"] = max(map(_share, shed.sum(axis=1), demand.sum(axis=1)))
-    notes = (*solution.notes, *_shortfalls(case, tables, storm))
+    notes = (*solution.notes, *_shortfalls(case, tables, storm), *_cautions(case, storm, metrics))
     kept = {name: table for name, table in tables.items() if table}
     return replace(solution, metrics=metrics, tables=kept, notes=notes)
 
@@ -66,17 +66,19 @@ def _table(rows: list[dict[str, Any]]) -> Table:
     return {column: [row[column] for row in rows] for column in (rows[0] if rows else ())}
 
 
-def _weighted(case: Case, recourse: Recourse, scenarios: Scenarios) -> tuple[np.ndarray, ...]:
+def _weighted(case: Case, solution: Solution, scenarios: Scenarios) -> tuple[np.ndarray, ...]:
     """The shed and the whole load in priority-weighted kW, by scenario and period."""
-    served = recourse.operate(scenarios).served
+    assert solution.recourse and solution.plan
+    served = solution.recourse.operate(scenarios).served
     assert served is not None
+    served = served * ~np.isin([d.name for d in case.network.loads], solution.plan.shed_loads)
     weight = case.priority * [max(load.kw, 0) for load in case.network.loads]
     return (scenarios.load * (1 - served)) @ weight, scenarios.load @ weight
 
 
-def _in_ac(case: Case, storm: Storm, recourse: Recourse) -> dict[str, Table]:
+def _in_ac(case: Case, storm: Storm, solution: Solution) -> dict[str, Table]:
     outlook = storm.outlook
-    shed, demand = _weighted(case, recourse, outlook.scenarios)
+    shed, demand = _weighted(case, solution, outlook.scenarios)
     return {
         "scenarios": {
             "scenario": outlook.names,
@@ -167,5 +169,15 @@ def _shortfalls(case: Case, tables: dict[str, Table], storm: Storm) -> Iterator[
     }
     if names := tuple(name for name, cut in short.items() if cut):
         yield Note("info", "Incomplete, since time ran out. Raise solver.time_limit_s", names)
+
+
+def _cautions(case: Case, storm: Storm, metrics: dict[str, Any]) -> Iterator[Note]:
+    proved, in_ac = metrics["worst_shed_fraction"], metrics["worst_shed_fraction_ac"]
+    if in_ac > proved + _NOTABLE:
+        text = f"In AC the worst contingency sheds {in_ac:.1%}, and in the model only {proved:.1%}"
+        yield Note("info", f"{text}. The proof holds for the model")
+    if storm.damage.lost_grid:
+        text = "Some contingencies leave the grid's part beyond its limits whatever is shed"
+        yield Note("info", f"{text}, and count as its loss. Wider limits may change the plan")
     if case.study.harden.shedding == "separate":
         yield Note("info", "The validated operation sheds each load at its own power factor")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from feederproof.models.harden.exposure import Exposure
-from feederproof.models.harden.supply import LOAD, OUTPUT, Supply
+from feederproof.models.harden.supply import CONSTANT, LOAD, OUTPUT, SETTING, Supply
 from feederproof.models.harden.tree import Tree
 
 _ENTRIES = 2**21  # of the terms that are weighed at a time
@@ -87,6 +87,20 @@ class Island:
         terms = sign * self.matrix[row] * values
         cut = self.matrix[row] * self._exposure.factors(terms, self._row_node[row])
         return cut if sign * (cut - found) @ values < 0 else found
+
+    def hardest_limit(self) -> str:
+        """In words, the limit that stands most in the way once all load is shed."""
+        supply, moves = self.supply, np.isin(self.kind, (SETTING, OUTPUT))
+        idle = self.matrix[:, self.kind == CONSTANT].sum(axis=1)
+        spans = self.matrix[:, moves] * supply.upper[self.columns[moves]]
+        under = supply.low[self.rows] - idle - np.maximum(spans, 0).sum(axis=1)
+        over = idle + np.minimum(spans, 0).sum(axis=1) - supply.high[self.rows]
+        row = int(np.maximum(under, over).argmax())
+        gauge = supply.gauges[self.rows[row]]
+        if gauge.kind != "volts":
+            return f"With all load shed, the tightest limit is {gauge.kind} at {gauge.element}"
+        fix = "Raise limits.vmax_pu" if over[row] > under[row] else "Lower limits.vmin_pu"
+        return f"With all load shed, {gauge.element} is at {max(idle[row], 0) ** 0.5:.4f} pu. {fix}"
 
     def _following(self, tree: Tree, doubt: Doubt) -> np.ndarray:
         """By output and load, how far the output moves with a load that may be cut off."""

@@ -1,7 +1,6 @@
 """The plan under one contingency: its formers and set-points, and its schedule."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -26,16 +25,27 @@ _ROUNDS = 3  # of choosing the settings, each with the errors that AC showed in 
 
 
 def plan_operation(case: Case, outlook: Outlook, storm: Plan) -> Solution:
-    """Complete a plan that names what is hardened and what has failed."""
+    """Complete a plan that names what is hardened and what has failed.
+
+    The solution has an explanation if the part that the grid feeds cannot be kept within limits.
+    """
     islands = _islands(case, outlook, storm)
     chosen = _choose_settings(case, outlook, storm, islands)
     lost = [island for island in islands if island not in chosen]
     # The grid cannot be left dark, so its part stays in, for the checker to see.
-    chosen |= {i: np.zeros((i.kind == SETTING).sum()) for i in lost if not i.supply.leader.former}
+    grids = [island for island in lost if island.supply.leader.sources]
+    chosen |= {island: np.zeros((island.kind == SETTING).sum()) for island in grids}
     plan = completed(case, _with_settings(storm, chosen))
     operator = Operator(case, plan, list(chosen), list(chosen.values()))
-    solution = _solution(outlook, operator)
-    return replace(solution, plan=_scheduled(operator, outlook), notes=tuple(_notes(lost)))
+    stopped = tuple(former.name for island in lost if (former := island.supply.leader.former))
+    text = "Not started in the worst case, since no dispatch keeps their islands within limits"
+    beyond = "In the worst case no shedding keeps the grid's part within limits."
+    return replace(
+        _solution(outlook, operator),
+        plan=_scheduled(operator, outlook),
+        notes=(Note("info", text, stopped),) if stopped else (),
+        explanation=f"{beyond} {grids[0].hardest_limit()}." if grids else "",
+    )
 
 
 def resume(case: Case, plan: Plan) -> Solution:
@@ -169,15 +179,3 @@ def _scheduled(operator: Operator, outlook: Outlook) -> Plan:
     return plan.model_copy(
         update={"dispatch": points, "schedule": schedule, "served_kw": served_kw}
     )
-
-
-def _notes(lost: list[Island]) -> Iterator[Note]:
-    leaders = [island.supply.leader for island in lost]
-    if formers := tuple(leader.former.name for leader in leaders if leader.former):
-        text = "Not started in the worst case, since no dispatch keeps their islands within limits"
-        yield Note("info", text, formers)
-    if grids := tuple(source.name for leader in leaders for source in leader.sources):
-        text = (
-            "In the worst case no shedding keeps the grid's part within limits: it counts as lost"
-        )
-        yield Note("info", text, grids)

@@ -86,6 +86,8 @@ class Operator:
             part.T.reshape(count, periods, len(part))[which] for part in self._settle(unique)
         )
         served = np.divide(load, scenarios.load, out=np.ones_like(load), where=scenarios.load > 0)
+        # A dark load stays connected, so that the checker sees for itself that it draws nothing.
+        served[..., np.isin([d.name for d in self.case.network.loads], self.plan.shed_loads)] = 1
         stores = np.array([np.isfinite(der.capacity_kwh) for der in ders], dtype=bool)
         stores &= np.array([der.name not in self.plan.grid_forming for der in ders], dtype=bool)
         # A store's energy is spoken for, so the checker may not draw more from it.

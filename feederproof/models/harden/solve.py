@@ -13,12 +13,6 @@ from feederproof.study.case import Case
 from feederproof.study.plan import Plan
 from feederproof.study.solution import Request, Solution
 
-_INOPERABLE = (
-    "With nothing failed, no shedding keeps the feeder within its limits, so there is nothing to "
-    "harden. `feederproof inspect` shows which are broken. Widen them, or set limits.existing to "
-    '"tolerate".'
-)
-
 
 def solve(case: Case, request: Request) -> Solution:
     """The plan whose worst contingency sheds least, with the operation under that contingency.
@@ -28,16 +22,18 @@ def solve(case: Case, request: Request) -> Solution:
     study, memory = case.study, request.memory
     if "storm" not in memory:
         request.progress("building the model")
-        storm = Storm(case, request.extend)
-        if storm.damage.grid_is_inoperable():
-            return Solution("infeasible", method=study.solver.method, explanation=_INOPERABLE)
+        storm = memory["storm"] = Storm(case, request.extend)
+        memory["inoperable"] = storm.damage.inoperable_grid()
+    storm = memory["storm"]
+    if island := memory["inoperable"]:
+        text = "Even with nothing failed, no shedding keeps the feeder within its limits."
+        return Solution("infeasible", explanation=f"{text} {island.hardest_limit()}.")
+    if "defence" not in memory:
         options = Options(
             gap=study.solver.gap, time_left=request.clock.left, progress=request.progress
         )
-        memory.update(
-            storm=storm, defence=storm.defend(study.harden.budget, options, study.solver.method)
-        )
-    storm, defence = memory["storm"], memory["defence"]
+        memory["defence"] = storm.defend(study.harden.budget, options, study.solver.method)
+    defence = memory["defence"]
     solution = as_solution(defence, study.solver.method)
     if defence.worst is None:
         text = "No plan within harden.budget meets the constraints that you added."
@@ -46,6 +42,8 @@ def solve(case: Case, request: Request) -> Solution:
     named = storm.assets.named
     plan = Plan(hardened=named(defence.protected), failed=named(defence.worst.failed))
     operation = plan_operation(case, storm.outlook, plan)
+    if operation.explanation and request.previous:  # more rounds of repair would change nothing
+        return Solution("infeasible", explanation=operation.explanation)
     settings, fraction = study.harden, storm.fraction(defence.objective)
     return replace(
         solution,
@@ -59,6 +57,7 @@ def solve(case: Case, request: Request) -> Solution:
             "spent": float(storm.assets.cost[list(defence.protected)].sum()),
         },
         notes=(*storm.assets.notes, *operation.notes, *_notes(case, storm, defence)),
+        explanation=operation.explanation,
         worst=operation.worst,
         recourse=operation.recourse,
         lossy=True,
@@ -73,6 +72,14 @@ def _notes(case: Case, storm: Storm, defence: Defence) -> Iterator[Note]:
             f"worst_shed_fraction is an upper bound: the worst contingency found sheds {found:.2%}"
         )
         yield Note("info", f"Time ran out, so {text}")
+    if (
+        defence.status == "optimal"
+        and not defence.protected
+        and defence.worst.failed
+        and case.study.harden.budget
+    ):
+        fix = "Raise harden.budget, or narrow the vulnerable lines; importance.csv ranks them"
+        yield Note("info", f"No plan within the budget lessens the worst case. {fix}")
     network = case.network
     if ties := tuple(s.name for s in network.switches if not s.closed and s.name in case.operable):
         yield Note("default", "No tie is closed after the storm", ties)
