@@ -9,6 +9,7 @@ from support.small_day import extensive_cost, small_study, vertices
 
 import feederproof as fp
 from feederproof.models.robust import Options, adversary, worst_cost
+from feederproof.models.robust.cuts import Cuts
 from feederproof.models.robust.stage_master import least_average
 from feederproof.models.robust.stage_policy import Sight, StagePolicy
 from feederproof.models.robust.stage_split import Corners, split_links
@@ -87,5 +88,5 @@ def test_the_comparators_match_their_extensive_forms(tmp_path):
         return extensive_cost(mean, list(product(*sources)))
 
     budget = 1.4 * within_share(0)
-    _, share = classic_igdt(planner, budget, Options(gap=1e-5), worst_cost.Cuts())
+    _, share = classic_igdt(planner, budget, Options(gap=1e-5), Cuts())
     assert within_share(share) <= budget < within_share(share + 0.01)

@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from feederproof.models.robust.cuts import Cuts
 from feederproof.models.robust.matrices import UncertaintySet
 from feederproof.models.robust.outcome import Options, Outcome
 from feederproof.models.robust.stages import SecondStage, Staged
-from feederproof.models.robust.worst_cost import Cuts, WorstCost
+from feederproof.models.robust.worst_cost import WorstCost
 
 _STEP = 1e-3  # the finest difference between levels
 
@@ -101,25 +102,22 @@ def secant_search(levels: Levels, budget: float, tolerance: float, guess: float 
         guess, size = round(levels.top / 2, 3), levels.second.staged.problem.size
         cuts.credit([size * 1.0, size * -1.0], np.ones(2))
         levels.at(guess).close(6 * gap)
-    best, x = -math.inf, levels.outcomes[0.0].x
+    x = levels.outcomes[0.0].x
     while levels.options.time_left() > 0:
         x = x if cuts.x is None else cuts.x
         assert x is not None
-        before, best = best, _spend(levels, x, budget, guess, max(tolerance / 10, _STEP))
-        guess = min(round(best + tolerance, 6), levels.top)
+        guess = _spend(levels, x, budget, guess, max(tolerance / 5, _STEP))
         if levels.options.quick:
             return
-        if best not in (before, levels.top) and levels.too_dear(budget) > guess:
-            above = levels.at(guess)
-            above.price(x)
-            cost = above.outcome.objective
-            above.close(gap, budget)
-            if cost <= budget or above.outcome.objective < cost:
-                continue
-        levels.at(best).close(gap)
-        _rule_out(levels, budget, best, tolerance)
-        if levels.affordable(budget) == best:
+        found = levels.outcomes[guess]
+        cost = found.objective
+        levels.at(guess).close(gap)
+        if guess and cost - found.objective > gap * abs(cost) / 10:
+            continue  # better integers turned up, and they may reach higher
+        _rule_out(levels, x if found.x is None else found.x, budget, tolerance)
+        if levels.affordable(budget) == guess:
             return
+        guess = levels.affordable(budget)
 
 
 def _spend(levels: Levels, x: np.ndarray, budget: float, guess: float, precision: float) -> float:
@@ -144,10 +142,13 @@ def _spend(levels: Levels, x: np.ndarray, budget: float, guess: float, precision
     return levels.affordable(budget)
 
 
-def _rule_out(levels: Levels, budget: float, best: float, tolerance: float) -> None:
+def _rule_out(levels: Levels, x: np.ndarray, budget: float, tolerance: float) -> None:
     """Prove the next level too dear. Where the gap hides that, prove it of one a little higher."""
+    best = levels.affordable(budget)
     for steps in (1, 2, 4):
         level = min(round(best + steps * tolerance, 6), levels.top)
         if not levels.affordable(budget) == best < level < levels.too_dear(budget):
             return
+        if steps == 1:
+            levels.at(level).price(x)
         levels.at(level).close(levels.options.gap / 4, budget, patience=1)

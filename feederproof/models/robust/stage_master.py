@@ -36,17 +36,6 @@ class StageMaster(Master):
         self.program.set_bounds(columns, self.problem.y_lower, self._staged.y_upper(u))
         return True
 
-    def solve_holding(
-        self, columns: np.ndarray, values: np.ndarray, gap: float, time_left: Callable[[], float]
-    ) -> tuple[np.ndarray, float] | None:
-        """A solution with some of x held, and its objective."""
-        program, problem = self.program, self.problem
-        program.set_bounds(columns, values, values)
-        self.solve(time_left(), gap, stop=lambda *_: time_left() <= 0)
-        found = (self.x, program.objective) if self.has_solution else None
-        program.set_bounds(columns, problem.x_lower[columns], problem.x_upper[columns])
-        return found
-
     def weights(self) -> np.ndarray:
         """How much the last linear solution rests on each scenario: for cost, or for a limit."""
         duals = self.program.duals

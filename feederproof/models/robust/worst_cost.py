@@ -1,57 +1,29 @@
-"""Parametric column-and-constraint generation for the worst cost of a staged recourse.
-
-A cut is kept as a direction: the recourse's dual prices on the uncertain values. It does not
-depend on the set, so in any set its farthest vertex is a scenario to start from.
-"""
+"""Column-and-constraint generation for the worst cost of a staged recourse."""
 
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from feederproof.models.robust.adversary import Adversary, Undecided
+from feederproof.models.robust.cuts import LONG_SIGHT, Cuts
 from feederproof.models.robust.outcome import ABSOLUTE_GAP, Options, Outcome
 from feederproof.models.robust.reduced import Reduced
 from feederproof.models.robust.stage_master import StageMaster
-from feederproof.models.robust.stage_policy import Block, Ceiling, Sight, StagePolicy, draw_corners
+from feederproof.models.robust.stage_policy import Ceiling, Sight, StagePolicy, draw_corners
 from feederproof.models.robust.stage_search import Found, dearest, every_vertex
 from feederproof.models.robust.stage_split import Corners, split_links
 from feederproof.models.robust.stages import SecondStage, Staged
 
 MOST_CORNERS = 3**7
 _FEW_VERTICES, _SMALL_SET = 100, 1e4  # each is tried; the exact MILP is quick
-_MASTER_COLUMNS, _LEAST_CUTS = 20_000, 28  # how many cuts a master holds
-_SHORT_SIGHT, _LONG_SIGHT = Sight(1, 1), Sight(2, 1)
+_MASTER_COLUMNS, _LEAST_CUTS = 20_000, 22  # how many cuts a master holds
+_SMALL_MASTER, _ROUGH_CUTS = 6000, 12
 _DRAWN = 24  # scenarios at a time from a policy's duals
-_MOVES = 30
+_MOVES, _LIFTS = 30, 3
 _ROUNDS, _ROUNDS_WITH_POLICY = 60, 5  # of seeking cuts for one choice of integers
 _EXACT_S = 20.0
-
-
-@dataclass
-class Cuts:
-    """What one solve leaves for the next: directions by weight, the best x, and its policy."""
-
-    weights: dict[bytes, float] = field(default_factory=dict)
-    x: np.ndarray | None = None
-    blocks: Sequence[Block] = ()
-    sight: Sight = _SHORT_SIGHT
-
-    def heaviest(self, count: int) -> list[np.ndarray]:
-        """The directions that have mattered most, and most lately."""
-        ranked = sorted(self.weights, key=lambda key: -self.weights[key])
-        return [np.frombuffer(key) for key in ranked[:count]]
-
-    def credit(
-        self, directions: Sequence[np.ndarray], weights: np.ndarray, fade: float = 0.3
-    ) -> None:
-        """Fade the old weights, and add these."""
-        self.weights = {key: weight * fade for key, weight in self.weights.items()}
-        for direction, weight in zip(directions, weights.tolist(), strict=True):
-            key = direction.tobytes()
-            self.weights[key] = self.weights.get(key, 0.0) + weight
 
 
 class WorstCost:
@@ -66,6 +38,7 @@ class WorstCost:
         self._second, self._time_left = second, options.time_left
         self._set, self._rng = staged.problem.uncertainty, np.random.default_rng(0)
         self._listable = self._set.vertex_count <= _FEW_VERTICES
+        self._small = self._set.vertex_count < _SMALL_SET
         self._corners = None if self._listable else Corners.of(staged, MOST_CORNERS)
         self._room = max(_MASTER_COLUMNS // len(staged.y_stage), _LEAST_CUTS)
         self._ceilings: dict[tuple[bytes, Sight], Ceiling | None] = {}
@@ -93,42 +66,64 @@ class WorstCost:
 
         while self._time_left() > 0 and stalls < patience and outcome.bound < enough():
             missing, known = enough() - outcome.bound, len(self.cuts.weights)
+            if budget is not None and math.isinf(missing):
+                missing = gap * abs(budget)
             x = self._propose(gap / 10, enough(), thorough=stalls > 0)
             if x is not None and outcome.bound < enough():
-                self._examine(x, gap, exact=stalls > 1 or self._set.vertex_count < _SMALL_SET)
+                self._examine(x, gap, exact=stalls > 1 or self._small)
             outcome.log(self.options.progress)
-            gained = enough() - outcome.bound < missing * 0.9
-            unproved = math.isinf(outcome.objective) or self._listable
+            gained = enough() - outcome.bound < missing * 0.75
+            unproved = math.isinf(outcome.objective) or self._small
             stalls = 0 if gained or (unproved and len(self.cuts.weights) > known) else stalls + 1
 
     def _propose(self, gap: float, enough: float, thorough: bool) -> np.ndarray | None:
         """Solve the master, and raise the bound.
 
-        Its relaxation is nearly tight, so first only the integers that are fractional there move.
+        A large master's relaxation is nearly tight. Unless `thorough`, it gives the bound, and
+        the integers that it leaves fractional are then settled against its heaviest cuts.
         """
         outcome, time_left, problem = self.outcome, self._time_left, self.staged.problem
-        relaxed, cuts = self._master(self.staged.relaxed(), self.cuts.heaviest(self._room))
-        outcome.scenarios = relaxed.scenarios
-        master, _ = self._master(self.staged, cuts)
-        if relaxed.solve(time_left(), 0.0) == "optimal":
-            floor, x = relaxed.program.objective, relaxed.x
-            outcome.bound = max(outcome.bound, floor)
-            self.cuts.credit(cuts, relaxed.weights()[: len(cuts)], fade=1.0)
+        cuts = self.cuts.heaviest(self._room)
+        if len(cuts) * len(problem.y_lower) > _SMALL_MASTER:
+            x, cuts = self._relax(cuts, enough, 5 * gap)
             if outcome.bound >= enough:
                 return None
-            whole = np.flatnonzero(problem.integer & (abs(x - x.round()) < 1e-6))
-            near = (
-                None if thorough else master.solve_holding(whole, x[whole].round(), gap, time_left)
-            )
-            if near and near[1] < min(enough, floor + 2 * gap * abs(floor)):
-                return near[0]
+            if x is not None and not thorough:
+                rough, _ = self._master(self.staged, cuts[:_ROUGH_CUTS])
+                whole = np.where(problem.integer & (abs(x - x.round()) < 1e-6), x.round(), np.nan)
+                if rough.complete(whole, time_left, 2 * gap):
+                    return rough.x
+        master, _ = self._master(self.staged, cuts)
         start = self.cuts.x if outcome.x is None else outcome.x
         state = master.solve(time_left(), gap, start, lambda b, _: b >= enough or not time_left())
+        outcome.scenarios = master.scenarios
         if state != "infeasible":
             outcome.bound = max(outcome.bound, master.program.bound)
         elif outcome.x is None:
             outcome.status, outcome.bound = "infeasible", math.inf
         return master.x if state != "infeasible" and master.has_solution else None
+
+    def _relax(
+        self, cuts: list[np.ndarray], enough: float, reach: float
+    ) -> tuple[np.ndarray | None, list[np.ndarray]]:
+        """The relaxed master's x, and the cuts that it rests on, heaviest first.
+
+        A bound that is within `reach` of enough is raised by a few more cuts.
+        """
+        outcome, (master, cuts) = self.outcome, self._master(self.staged.relaxed(), cuts)
+        outcome.scenarios, centre = master.scenarios, None
+        for left in range(_LIFTS, -1, -1):
+            if master.solve(self._time_left(), 0.0) != "optimal":
+                return None, cuts
+            outcome.bound, x = max(outcome.bound, master.objective), master.x
+            if not (left and 0 < enough - outcome.bound < reach * abs(outcome.bound)):
+                break
+            centre = x if centre is None else (centre + x) / 2
+            found = [self._dearest(centre, cuts[half::2]).direction for half in (0, 1)]
+            cuts += [d for d in found if master.add_scenario(self._set.worst(d[None, :])[0])]
+        weights = master.weights()
+        self.cuts.credit(cuts, weights, fade=1.0)
+        return x, [cuts[k] for k in np.argsort(-weights) if weights[k] > 0]
 
     def _master(
         self, staged: Staged, directions: Sequence[np.ndarray]
@@ -162,7 +157,7 @@ class WorstCost:
                 break
             reached = value
             if ceiling and number and gap <= self.options.gap and 0.7 < apart / width < 4:
-                self.cuts.sight = _LONG_SIGHT
+                self.cuts.sight = LONG_SIGHT
                 ceiling = self._ceiling(x) or ceiling
             if ceiling and not exact:
                 # The master's own x swings widely, so the search keeps near the policy's.

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from feederproof.models.robust import Options
+from feederproof.models.robust.cuts import Cuts
 from feederproof.models.robust.levels import Levels, secant_search
 from feederproof.models.robust.stage_master import least_average
-from feederproof.models.robust.worst_cost import Cuts
 from feederproof.models.schedule import tables
 from feederproof.models.schedule.planner import Planner
 from feederproof.models.schedule.solve import saved_margins, search_options, with_margins

@@ -9,8 +9,9 @@ import numpy as np
 from feederproof._errors import InputError
 from feederproof.models.outcomes import as_solution
 from feederproof.models.robust import Options
+from feederproof.models.robust.cuts import Cuts
 from feederproof.models.robust.levels import Levels, fibonacci_search, secant_search
-from feederproof.models.robust.worst_cost import MOST_CORNERS, Cuts
+from feederproof.models.robust.worst_cost import MOST_CORNERS
 from feederproof.models.schedule import tables, wording
 from feederproof.models.schedule.day import Day, read_day
 from feederproof.models.schedule.dispatch import hard_days

@@ -54,8 +54,8 @@ def set_notes(
     text = f"The confidence of {confidence:.3g} is for each period and column alone, not a day"
     if covered:
         text += (
-            f". Of {len(day.test_days)} days left out of the fit, {covered['days_covered']:.0%} lie "
-            f"wholly in the set, and {covered['hours_covered']:.0%} of their values do"
+            f". Of {len(day.test_days)} days left out of the fit, {covered['days_covered']:.0%} "
+            f"lie wholly in the set, and {covered['hours_covered']:.0%} of their values do"
         )
     else:
         text += ". Set schedule.test_days to measure the share of whole days that it covers"

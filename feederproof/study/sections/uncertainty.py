@@ -24,7 +24,7 @@ class Uncertainty(Section):
     """The loads or PV that each column drives, where the column's name does not say."""
     confidence: Annotated[Number, Field(ge=0, le=0.999)] | None = None
     """Share of each hour's distribution to withstand: 0.9, or what a schedule's budget buys."""
-    hours: tuple[Annotated[Count, Field(le=23)], ...] | None = Field(None, min_length=1)
+    hours: tuple[Annotated[Count, Field(le=23)], ...] | None = Field(default=None, min_length=1)
     """The hours of the day, from 0 to 23, at which a plan must hold; all by default."""
     day_first: bool | None = None
     """Whether 01/02/2024 is in February. Needed only where the history's dates do not show it."""
