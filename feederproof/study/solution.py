@@ -50,7 +50,8 @@ class Request:
     In a round of repair, `previous` is the last solution, and `memory` is the same dict as
     before, in which a model may keep what does not depend on the margins. `extend` is the user's
     function that adds constraints to the Pyomo model. With `quick`, a model may return its first
-    robust plan, best of all the previous one adjusted, without closing the gap.
+    robust plan, best of all the previous one adjusted, without closing the gap. `failing` holds
+    the scenarios at which earlier plans failed most in AC.
     """
 
     clock: Clock
@@ -59,6 +60,7 @@ class Request:
     memory: dict[str, Any] = field(default_factory=dict)
     extend: Callable[[Any], None] | None = None
     quick: bool = False
+    failing: tuple[Scenarios, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,13 +12,15 @@ from feederproof.validation.search import hard_points
 
 _TRIAL = 2  # the seed's stream for repair; the verdict never draws from it
 _SAMPLES = 100
+_FAILING = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
     """By check: the worst `excess` in AC, and the `error` by which AC exceeds LinDist3Flow there.
 
-    `unsolved` says that AC had no solution at some point. `finding` is the worst failure, in words.
+    `unsolved` says that AC had no solution at some point. `finding` is the worst failure, in words,
+    and `failing` holds the few worst.
     """
 
     passed: bool
@@ -26,6 +28,7 @@ class Trial:
     error: dict[Check, float]
     unsolved: bool
     finding: str
+    failing: Scenarios
 
 
 def try_plan(judge: Judge, worst: Scenarios | None, extra: list[Scenarios], attempt: int) -> Trial:
@@ -73,4 +76,5 @@ def try_plan(judge: Judge, worst: Scenarios | None, extra: list[Scenarios], atte
         place = names[k] if k < len(names) else "a sample"
         what = f"{check} is exceeded by {-margin:.4f}" if check.element else "AC has no solution"
         finding = f"fails at {len(failures)} of {len(scenarios)} trial points: {what} ({place})"
-    return Trial(not failures, excess, errors, unsolved, finding)
+    failing = scenarios[np.array([k for _, k, _ in sorted(failures)[:_FAILING]], dtype=int)]
+    return Trial(not failures, excess, errors, unsolved, finding, failing)

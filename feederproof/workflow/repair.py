@@ -58,6 +58,7 @@ class Repair:
     rounds: list[Round] = field(default_factory=list)
     solve_seconds: float = 0.0
     _margins: dict[Check, float] = field(default_factory=dict)
+    _failing: tuple[Scenarios, ...] = ()
 
     def first(self) -> Attempt:
         """The uncorrected model's plan, or with repair on, the best that holds in AC."""
@@ -119,7 +120,7 @@ class Repair:
         clock = self.request.clock.share(0.6) if trial else self.request.clock
         solution = self.solve(
             self.case.tightened(Margins(self._margins)),
-            replace(self.request, clock=clock, previous=previous),
+            replace(self.request, clock=clock, previous=previous, failing=self._failing),
         )
         self.solve_seconds += time.monotonic() - began
         attempt = Attempt(solution)
@@ -135,6 +136,7 @@ class Repair:
     def _try(self, judge: Judge, solution: Solution) -> Trial:
         self.request.progress(f"round {len(self.rounds) + 1}: trying the plan in AC")
         trial = try_plan(judge, solution.worst, self.extra, len(self.rounds))
+        self._failing += (trial.failing,)
         if solution.lossy:
             # Such a model's error shows only where a limit fails: all that it is exceeded by.
             before = Margins(self._margins)

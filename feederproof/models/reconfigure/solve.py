@@ -9,7 +9,7 @@ from feederproof.models.reconfigure.balanced.search import BalancedSearch
 from feederproof.models.reconfigure.choices import Choices
 from feederproof.models.reconfigure.explain import explain
 from feederproof.models.reconfigure.ledger import Finding, Search
-from feederproof.models.reconfigure.physics import Physics, as_stated
+from feederproof.models.reconfigure.physics import Physics, as_stated, extremes
 from feederproof.models.reconfigure.premises import require_choice, supply_notes
 from feederproof.models.reconfigure.veto import Veto
 from feederproof.models.robust.outcome import relative_gap
@@ -95,7 +95,8 @@ def _search(case: Case, request: Request, memory: Memory) -> tuple[Case, Search]
     # After a refusal, repair asks for a first plan only to measure the model's error at it.
     failed = [plan for plan, *_ in memory.rounds[bool(memory.refusal) :]]
     patience = _PATIENCE if memory.vetoes <= _PATIENT_ROUNDS else 0
-    veto = Veto(as_stated(memory.first), physics.plan, failed, patience)
+    points = np.vstack([*extremes(case), *(each.load[:, 0] for each in request.failing)])
+    veto = Veto(as_stated(memory.first), points, physics.plan, failed, patience)
     return memory.first, physics.search(memory.first, request, [], veto)
 
 
