@@ -1,6 +1,7 @@
 """Say why no topology is robust, and how much uncertainty one could withstand."""
 
 import math
+from bisect import bisect_left
 from dataclasses import replace
 
 import numpy as np
@@ -39,17 +40,21 @@ def explain(
     level = case.study.uncertainty.load
     steps = math.ceil(level / _STEP - 1e-9) if level else _HISTORY_STEPS
     step = _STEP / level if level else 1 / steps
-    low, high, starts = -1, steps, list[np.ndarray]()
-    quick, settled = replace(request, progress=silent, quick=True), True
-    while high - low > 1:
-        middle = (low + high) // 2 if low >= 0 else 0
-        search = physics.search(scaled(case, middle * step), quick, starts)
-        if search.ledger.best:
-            low, starts = middle, [search.ledger.best.tree]
-        elif search.ledger.outcome.status == "infeasible":
-            high, failed = middle, search
-        else:
-            high, settled = middle, False
+    quick = replace(request, progress=silent, quick=True)
+    low, starts = -1, list[np.ndarray]()
+    # Take each tree as far as it holds, so that only the last search has to prove anything.
+    while low + 1 < steps:
+        search = physics.search(scaled(case, (low + 1) * step), quick, starts)
+        if search.ledger.best is None:
+            failed = search
+            break
+        starts = [search.ledger.best.tree]
+
+        def fails(k: int, tree: np.ndarray = starts[0]) -> bool:
+            return not physics.prepare(scaled(case, k * step), quick).examine(tree).holds
+
+        low = bisect_left(range(steps), True, lo=low + 2, key=fails) - 1
+    settled = failed.ledger.outcome.status == "infeasible"
     if low < 0:
         text = "No topology meets the limits, even at nominal load." if settled else _NOT_ROBUST
         return _with_help(text, failed, case), {}

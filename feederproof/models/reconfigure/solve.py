@@ -21,7 +21,7 @@ from feederproof.study.solution import Request, Solution
 
 METHODS = ("auto", "ccg")
 _TRIFLE = 1e-6  # a share of the cost that is not worth operating a switch for
-_PATIENCE = 30  # plans that AC may pass over in one round
+_PATIENCE = 15  # plans that AC may pass over in one round
 _PATIENT_ROUNDS = 2
 _TIGHT = 1e-4
 _VETOED = Note("info", "Topologies that fail in AC were passed over. The bound still counts them")
