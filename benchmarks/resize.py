@@ -11,6 +11,7 @@ from typing import Any
 import feederproof as fp
 from benchmarks._measure import CASES, corpus, measure
 from feederproof.models import resize
+from feederproof.models.robust.outcome import relative_gap
 from feederproof.study.file import read_study
 from feederproof.study.solution import Clock, Request
 from feederproof.workflow.prepare import prepare
@@ -35,7 +36,7 @@ def _ieee(buses: int) -> dict[str, Any]:
         pv, wind, stores, pv_kw = ["675", "680"], ["633"], ["671", "675"], 4000
     else:
         feeder, like, ties, operable = "123Bus/IEEE123Switches.dss", "Line.L116", _TIES_123, []
-        pv, wind, pv_kw = ["30", "66", "83", "95"], ["48", "108"], 1500
+        pv, wind, pv_kw = ["30", "66", "83", "95"], ["48", "108"], 2500
         stores = ["13", "29", "49", "65", "76", "81", "93", "105"]
     held = {"dispatchable": False}
     store = {"kw": 200, "kva": 220, "kwh": 600, "stored_kwh": 300, "efficiency": 0.95}
@@ -43,6 +44,7 @@ def _ieee(buses: int) -> dict[str, Any]:
     return {
         "feeder": str(corpus() / "ieee" / feeder),
         "limits.ratings": "none",  # the files give none
+        "resize.min_cap": 0,  # here even the forecast is too much at noon
         "limits.vmax_pu": 1.06 if buses == 13 else 1.05,
         "switching.operable": operable,
         "tie": [
@@ -58,16 +60,23 @@ def _ieee(buses: int) -> dict[str, Any]:
 
 
 def solved(buses: int, periods: int, seconds: float, changes: dict[str, Any]) -> dict[str, Any]:
-    """One solve, without validation."""
+    """One solve, without validation. It ends at a gap of 1 % or at the limit."""
     case, began = prepare(study(buses, periods, **changes)), time.perf_counter()
-    solution = resize.solve(case, Request(Clock(seconds)))
-    known = solution.objective is not None and solution.bound is not None
+    first_plan: list[float] = []
+
+    def progress(text: str) -> None:
+        if text.startswith("bounding") or "best" in text:
+            first_plan.append(time.perf_counter() - began)
+
+    solution = resize.solve(case, Request(Clock(seconds), progress))
+    cost, bound = solution.objective, solution.bound
     return {
+        "first plan, s": first_plan[0] if first_plan and cost is not None else None,
         "seconds": time.perf_counter() - began,
+        "limit, s": seconds,
         "iterations": solution.iterations,
-        "status": solution.status,
-        "cost": solution.objective,
-        "gap %": 100 * (1 - solution.bound / solution.objective) if known else None,
+        "cost": cost,
+        "gap, %": None if cost is None or bound is None else 100 * relative_gap(cost, bound),
         "capped kWh": solution.metrics.get("capped_kwh"),
     }
 
@@ -88,10 +97,10 @@ def run(quick: bool) -> Iterator[dict[str, Any]]:
     seconds = 20 if quick else 300
     for buses in (13,) if quick else (13, 33, 123):
         for periods in (1, 4) if quick else (1, 4, 12, 24):
-            for method in ("auto", "kkt") if periods == 4 else ("auto",):
+            for method in ("auto", "kkt") if (buses, periods) == (33, 4) else ("auto",):
                 found = measure(solved, buses, periods, seconds, {"solver.method": method})
                 place = {"buses": buses, "periods": periods, "method": method}
                 yield {**place, **found.value, "peak MB": found.peak_mb}
     for buses in () if quick else (33, 123):
-        found = measure(judged, buses, 24, {"solver.gap": 0.05})
+        found = measure(judged, buses, 24, {"solver.gap": 0.25})
         yield {"buses": buses, "periods": 24, "seconds": found.seconds, **found.value}

@@ -1,11 +1,12 @@
 """The optimum and its sensitivities, against brute force."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
 from support.plain_opendss import compiled
-from support.resize_loop import STORE_KWH, brute_force, loop_study, running_cost
+from support.resize_loop import STORE_KWH, brute_force, loop_study, running_cost, store_range
 
 from feederproof.models import resize
 from feederproof.models.resize.model import build_resize
@@ -43,8 +44,8 @@ def test_the_optimum_matches_brute_force(tmp_path, day, keys):
     assert found.status == "optimal"
     assert found.plan.open == (f"Line.{opened}",)
     assert found.metrics["capped_kwh"] > 10
-    # The grid of caps has steps of up to 35 kW, which cost at most this much.
-    assert cost - 35 * (0.02 + max(day[1])) <= found.objective <= cost + 0.02
+    # The best caps lie between those of the grid, which are up to 35 kW apart.
+    assert cost - 35 * 0.02 <= found.objective <= cost + 0.02
     assert found.bound <= cost + 1e-3
 
 
@@ -82,11 +83,18 @@ def test_windows_hold_on_every_corner_of_a_long_day(tmp_path):
     assert (100 - np.cumsum(high)).min() >= -1e-4
     assert (100 - np.cumsum(low)).max() <= STORE_KWH + 1e-4
 
-    days = found.recourse.sample(np.random.default_rng(0), 60)
-    kw = found.recourse.operate(days).der_kva.real
-    assert ((low - 1e-4 <= kw[..., 2]) & (kw[..., 2] <= high + 1e-4)).all()
-    running = (6400 - kw.sum(axis=2)) @ prices
-    assert running.max() <= found.metrics["worst_running_cost"]
+    # Every corner: in each hour one PV is high or low, and each PV strays in at most two hours.
+    hour = [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)]
+    shares = np.array(list(product(hour, repeat=4))).transpose(0, 2, 1)
+    shares = shares[(abs(shares).sum(axis=2) <= 2).all(axis=1)]
+    caps = list(found.plan.schedule.cap_kw.values())
+    pv_kw = np.minimum(np.array(list(forecast.values())) * (1 + 0.5 * shares), caps)
+    least, most = store_range(found.plan.open[0].removeprefix("Line."), forecast, pv_kw)
+    store_kw = np.minimum(most, high)
+    assert (store_kw >= np.maximum(least, low) - 1e-2).all()
+    dearest = ((6400 - pv_kw.sum(axis=1) - store_kw) @ prices).max()
+    assert dearest - 1e-3 <= found.metrics["worst_running_cost"] <= 1.002 * dearest
+    assert found.metrics["capped_kwh"] > 10
     assert found.bound <= found.objective <= 1.01 * found.bound
 
 

@@ -2,7 +2,6 @@
 
 import json
 
-import numpy as np
 import pytest
 from support.plain_opendss import compiled, load_voltages_pu
 from support.resize_loop import loop_study
@@ -77,12 +76,21 @@ def test_surplus_burnt_as_false_loss_is_caught(tmp_path):
 
 
 def test_a_tie_between_topologies_is_found(tmp_path):
-    """With no cost of switching and no losses, every topology that holds costs the same."""
-    study = loop_study(tmp_path, {"b": [1400], "c": [900]}, min_cap=1, tie_checks=2)
-    result = fp.run(study)
-    ties = result.tables["ties"]
-    assert list(ties["same_topology"]) == [True, True]
-    assert (np.array(ties["objective"]) <= result.objective + 1e-3).all()
+    """Price the switching at just what it saves, and both topologies are optimal."""
+    study = loop_study(tmp_path, {"b": [1400], "c": [500]}, min_cap=1, action_cost=0)
+    study = study.updated({"validation.samples": 1, "validation.repair": False})
+    switched, kept = fp.run(study), fp.run(study.updated({"switching.max_actions": 0}))
+    saving = kept.objective - switched.objective
+    assert saving > 1
+
+    def found(action_cost, checks):
+        result = fp.run(
+            study.updated({"resize.action_cost": action_cost, "resize.tie_checks": checks})
+        )
+        return set(result.tables["ties"]["open"])
+
+    assert found(saving / 2, 4) == {*switched.plan.open, "Line.tie"}
+    assert found(saving / 4, 1) == {*switched.plan.open}
 
 
 def test_unbalanced_ieee_123_with_pv_passes(corpus, tmp_path):

@@ -84,9 +84,8 @@ def brute_force(settings, forecast_kw, prices, steps=41):
     return best
 
 
-def running_cost(opened, buses, prices, pv_kw):
-    """Imports under the store's best dispatch in LinDistFlow; infinite where there is none."""
-    pv_kw = pv_kw.reshape(*pv_kw.shape[:-1], len(buses), len(prices))
+def store_range(opened, buses, pv_kw):
+    """The store's least and most kW within the voltage limits, given kW by PV and hour."""
     paths, low, high = PATHS[opened], -STORE_KW, STORE_KW
 
     def rise(bus, at):
@@ -99,6 +98,13 @@ def running_cost(opened, buses, prices, pv_kw):
         squared += sum(rise(bus, at).real * pv_kw[..., k, :] for k, at in enumerate(buses))
         low = np.maximum(low, (0.95**2 - squared) / rise(bus, "c").real)
         high = np.minimum(high, (1.05**2 - squared) / rise(bus, "c").real)
+    return low, high
+
+
+def running_cost(opened, buses, prices, pv_kw):
+    """Imports under the store's best dispatch in LinDistFlow; infinite where there is none."""
+    pv_kw = pv_kw.reshape(*pv_kw.shape[:-1], len(buses), len(prices))
+    low, high = store_range(opened, buses, pv_kw)
     bought = (sum(LOADS.values()).real - pv_kw.sum(axis=-2)) @ prices
     room, last = STORE_KWH - STORED_KWH, len(prices) - 1
     best = np.full(bought.shape, np.inf)

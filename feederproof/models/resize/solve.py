@@ -25,7 +25,7 @@ from feederproof.study.schema import fault
 from feederproof.study.solution import FeasibleShare, Request, Solution
 
 METHODS = {"auto": None, "kkt": add_kkt_mapping}
-_PERTURBATION = 0.01  # the most by which a tie check shrinks a bound or a budget
+_PERTURBATION = 0.01  # the most by which a tie check moves a bound or a budget
 
 
 def solve(case: Case, request: Request) -> Solution:
@@ -72,7 +72,7 @@ def solve(case: Case, request: Request) -> Solution:
 
 
 def conclude(case: Case, solution: Solution, request: Request, _: FeasibleShare) -> Solution:
-    """Solve again under slightly smaller sets: a topology that ties may then come out alone."""
+    """Solve again under slightly different sets: a topology that ties may then come out alone."""
     count = case.study.resize.tie_checks
     if not count:
         return solution
@@ -82,13 +82,8 @@ def conclude(case: Case, solution: Solution, request: Request, _: FeasibleShare)
     rng, rows = np.random.default_rng(case.study.validation.seed), list[tuple]()
     for number in range(count):
         request.progress(f"checking for ties: {number + 1} of {count}")
-        shrunk = {
-            name: values * (1 - _PERTURBATION * rng.random(len(values)))
-            for name, values in vars(capped).items()
-            if name in ("low", "high", "limits")
-        }
         turn = replace(request, clock=request.clock.share(1 / (count - number)))
-        outcome = _optimise(setting, model, replace(capped, **shrunk), turn)
+        outcome = _optimise(setting, model, _perturbed(capped, rng), turn)
         opened = None if outcome.x is None else read_switches(setting, model, outcome.x)[0].open
         same = None if opened is None else opened == solution.plan.open
         listed = None if opened is None else " ".join(opened)
@@ -124,6 +119,13 @@ def _optimise(
     )
     matrices = replace(model.matrices, home=request.memory.get("home", model.matrices.home))
     return solve_mapping_ccg(matrices, capped, model.periods, options, METHODS[solver.method])
+
+
+def _perturbed(capped: CappedSet, rng: np.random.Generator) -> CappedSet:
+    """Budgets move either way. Bounds only shrink, since the model is built for their range."""
+    low, high = 1 - _PERTURBATION * rng.random((2, len(capped)))
+    limits = capped.limits * (1 + _PERTURBATION * rng.uniform(-1, 1, len(capped.limits)))
+    return replace(capped, low=capped.low * low, high=capped.high * high, limits=limits)
 
 
 def _check_method(setting: Setting) -> None:
@@ -168,10 +170,7 @@ def _explain(setting: Setting, model: ResizeModel, outcome: CappedOutcome, reque
     text = explain_infeasible(
         setting.case, model.matrices, replace(outcome, scenarios=days), request
     )
-    if outcome.status != "infeasible":
-        return text
-    helps = ["lower resize.error"] + ["lower resize.min_cap"] * (
-        setting.case.study.resize.min_cap > 0
-    )
+    helps = ["lower resize.error"]
+    helps += ["lower resize.min_cap"] * (setting.case.study.resize.min_cap > 0)
     helps += ['set resize.outputs = "clipped"'] * (not setting.outputs.capped.clips)
-    return f"{text}\nWhere the renewables are the cause: {'; '.join(helps)}."
+    return f"{text}\nIf the renewables are the cause: {'; '.join(helps)}."

@@ -17,7 +17,10 @@ _RELIEF = 2.0  # times the load, bought again, for each pu of voltage or tenfold
 
 
 def promising_trees(setting: Setting, time_left: Callable[[], float]) -> list[np.ndarray]:
-    """The best tree for each share of capping, and today's in second place."""
+    """The best tree for each share of capping, and today's.
+
+    Today's comes first where taps may move, which the estimate does not foresee, and else second.
+    """
     choices, known = setting.choices, dict[bytes, np.ndarray]()
 
     def score(tree: np.ndarray, share: float) -> float:
@@ -36,7 +39,8 @@ def promising_trees(setting: Setting, time_left: Callable[[], float]) -> list[np
                 for tree in choices.exchanges(best, best | (np.arange(len(best)) == tie)):
                     best = tree if score(tree, share) < score(best, share) - 1e-9 else best
         found.append(best)
-    return [found[0], choices.first_tree, *found[1:]]
+    found.insert(0 if setting.case.regulators and not setting.view else 1, choices.first_tree)
+    return found
 
 
 def _estimate(setting: Setting, tree: np.ndarray) -> np.ndarray:

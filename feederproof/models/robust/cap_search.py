@@ -85,16 +85,10 @@ class CapSearch:
 
         Settings are made whole last, and only if the cost is then under `cutoff`.
         """
-        value = np.inf
-        for _ in range(_ROUNDS):
-            before, value = value, self._round(False, cutoff + _HOPE * abs(cutoff))
-            if np.isinf(value) or value > before - self._gap / 8 * abs(value):
-                break
-        if np.isinf(value) or self._falls_short or value >= cutoff:
-            return np.inf
-        if (self._problem.integer & ~self._problem.structure).any():
-            value = self._round(True, np.inf)
-        return np.inf if self._falls_short else value
+        value = self._descend(False, cutoff)
+        if value < cutoff and (self._problem.integer & ~self._problem.structure).any():
+            return self._descend(True, cutoff)
+        return value if value < cutoff else np.inf
 
     def prove(self) -> Proved | None:
         """After a finite estimate: the best plan that was proved in time, if any."""
@@ -108,12 +102,24 @@ class CapSearch:
         return proved
 
     @property
+    def _penalty(self) -> float:
+        return float(_SHORTFALL_PRICE * self._values[self._shortfalls].sum())
+
+    @property
     def _falls_short(self) -> bool:
         return bool(self._values[self._shortfalls].max() > 10 * _BACK_OFF)
 
-    def _round(self, integer: bool, cutoff: float) -> float:
-        self._rebuild(integer)
-        return self._program.objective if self._settle(cutoff) else np.inf
+    def _descend(self, integer: bool, cutoff: float) -> float:
+        """Rounds of the search while they pay. A shortfall does not count in the cost returned."""
+        value = np.inf
+        for _ in range(_ROUNDS):
+            self._rebuild(integer)
+            if not self._settle(cutoff + _HOPE * abs(cutoff)):
+                return np.inf
+            before, value = value, self._program.objective
+            if value > before - self._gap / 8 * abs(value):
+                break
+        return np.inf if self._falls_short else value - self._penalty
 
     def _rebuild(self, integer: bool) -> None:
         """A new master, with each plane at its worst vertex under the present caps."""
@@ -146,9 +152,10 @@ class CapSearch:
         for _ in range(_STEPS):
             if self._time_left() <= 0 or self._program.solve(self._time_left()) != "optimal":
                 return False
-            if self._program.objective > cutoff:
-                return False
             self._values = self._program.values
+            # A shortfall may come of planes that the next round moves, so it decides nothing yet.
+            if not self._penalty and self._program.objective > cutoff:
+                return False
             rows = self._program.rows
             for pick in (self._likely, self._random):
                 for number, local in enumerate(self._locals):

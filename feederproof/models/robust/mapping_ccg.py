@@ -208,7 +208,7 @@ class _Search:
         worst = max(found, key=lambda each: each.response.cost)
         x = np.append(x[:-1], worst.response.cost)
         objective = float(self.problem.cost @ x + self.problem.offset)
-        proof = f"each of the set's {len(found)} vertices has a feasible dispatch"
+        proof = f"every vertex of the set ({len(found):,} in all) has a feasible dispatch"
         self._accept(x, objective, self.whole, proof, worst)
         return [worst]
 
@@ -231,7 +231,7 @@ class _Search:
             options.progress("checking every vertex of every period")
             if found := search.prove():
                 proof = (
-                    f"each of the {found.vertices:,} vertices of the periods' sets has a feasible "
+                    f"every vertex of each period's set ({found.vertices:,} in all) has a feasible "
                     "dispatch that needs no foresight"
                 )
                 (worst,) = climb(self.windowed, self.capped, found.x, [-problem.size])

@@ -12,6 +12,8 @@ from scipy import sparse
 from feederproof.models.robust.capped_set import FLOOR_ROOM, CappedSet
 from feederproof.models.robust.master import Master
 
+_MOST_BINARIES = 12  # of one clip mapping
+
 # Arguments: the master, the set, the cost's derivative by the uncertain values, the worst vertex.
 Mapping = Callable[[Master, CappedSet, np.ndarray, np.ndarray], None]
 
@@ -63,13 +65,14 @@ def add_clip_mapping(
     """The point `min(vertex, caps)`, for a set that clips, or has no negative cap and no floor.
 
     It needs a binary only where a value lies inside its cap's range and the master would gain by
-    understating it.
+    understating it. Where those are many they are relaxed, which can only lower the bound.
     """
     program, problem, count = master.program, master.problem, len(capped)
     least, most = problem.x_lower[capped.cap], problem.x_upper[capped.cap]
     point = program.add_columns(np.minimum(vertex, least), vertex)
-    between = (least < vertex) & (vertex < most)
-    clipped = program.add_columns(1.0 * (vertex >= most), 1.0, integer=between & (direction > 0))
+    between = (least < vertex) & (vertex < most) & (direction > 0)
+    between &= between.sum() <= _MOST_BINARIES
+    clipped = program.add_columns(1.0 * (vertex >= most), 1.0, integer=between)
     eye, diagonal = sparse.eye_array(count), sparse.diags_array
     above, below = np.maximum(most - vertex, 0), np.maximum(vertex - least, 0)
     columns = np.concatenate([point, capped.cap, clipped])

@@ -57,7 +57,7 @@ class Resize(Section):
     false_loss: Literal["exclude", "allow"] = "exclude"
     """With "allow", the cone is as in the paper, and may burn a surplus as loss that AC lacks."""
     tie_checks: Count = 0
-    """Solves under slightly smaller sets, to find topologies that tie with the plan's."""
+    """Solves under slightly different sets, to find topologies that tie with the plan's."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
