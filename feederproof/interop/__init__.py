@@ -15,6 +15,7 @@ from feederproof.network import Network
 _MATPOWER = re.compile(
     r"^[ \t]*(\w+\.(bus|baseMVA)[ \t]*=[ \t]*[\[\d]|function\b.*=)", re.MULTILINE
 )
+_OPENDSS = re.compile(r"\b(new|circuit|red|comp)", re.IGNORECASE)
 _RESAVE = "open it in pandapower, if you trust it, and save it with pandapower.to_json."
 _REFUSED = (
     (rb"\x80[\x02-\x05]|\(dp\d+\n|ccopy_reg\n", f"this is a pickle, which can run code: {_RESAVE}"),
@@ -49,7 +50,15 @@ def read(feeder: str | os.PathLike[str] | Mapping[str, Any]) -> Network:
         from feederproof.interop.matpower.reader import read_matpower
 
         network = read_matpower(path, text)
+    elif not _OPENDSS.search(text):
+        raise InputError(
+            f"{path}: it defines no circuit in any format that is read here. Name an OpenDSS "
+            "master file, a MATPOWER case, or the JSON of pandapower or PowerModelsDistribution."
+        )
     else:
+        from feederproof.interop.opendss import child
+
+        child.start()  # while the rest is imported
         from feederproof.interop.opendss.reader import read_opendss
 
         return read_opendss(path)

@@ -1,4 +1,4 @@
-"""The last steps for a network that was not read from OpenDSS."""
+"""The last steps of reading: the survey, and for other formats than OpenDSS the script."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -28,6 +28,7 @@ def finish(
 
     `held_pu` gives the voltage that some DERs hold; their kvar is settled to do so.
     """
+    _check(network, found)
     network = surveyed(network, found, rated_kv)
     with _regular(found):
         network = _settled(network, held_pu, found) if held_pu else network
@@ -40,12 +41,18 @@ def surveyed(
     network: Network, found: Findings, rated_kv: Mapping[str, float] | None = None
 ) -> Network:
     """The network with its buses, once every fault so far has been raised."""
-    _check(network, found)
     found.check()
+    if not any(source.enabled for source in network.sources):
+        found.fault("", "it has no source in service. Add a slack bus, or an external grid.")
+        found.check()
     with _regular(found):
         network = survey(network, rated_kv)
         if not all(np.isfinite(bus.base_kv) for bus in network.buses.values()):
             raise ArithmeticError
+    for source in network.sources:
+        if source.enabled and not network.buses[source.terminal.bus].base_kv:
+            found.fault(source.name, "it gives its bus no voltage. Check its kV and its nodes.")
+    found.check()
     return network
 
 
@@ -62,9 +69,6 @@ def _regular(found: Findings) -> Iterator[None]:
 
 
 def _check(network: Network, found: Findings) -> None:
-    found.check()
-    if not any(source.enabled for source in network.sources):
-        found.fault("", "it has no source in service. Add a slack bus, or an external grid.")
     taken: dict[str, str] = {}
     for element in network.elements():
         key = dss_name(element).lower()

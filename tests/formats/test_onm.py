@@ -10,8 +10,6 @@ from support.voltages import gap_to_opendss
 
 import feederproof as fp
 from feederproof.study.case import build_case
-from feederproof.workflow.result import case_of
-from feederproof.workflow.write_back import onm_files
 
 CHECKS = {"samples": 3, "opendss_samples": 1}
 
@@ -35,15 +33,14 @@ def ieee13(corpus, step=1, **keys):
     return fp.Study(problem="partition", feeder=folder / "ieee13_feeder.dss", **keys)
 
 
-def test_step_1_sheds_the_loads_that_onm_sheds(corpus):
+def test_step_1_sheds_the_loads_that_onm_sheds(corpus, tmp_path):
     result = fp.run(ieee13(corpus))
     shed = {"675a", "675b", "675c", "692_1", "692_3", "702", "703"}
     assert result.passed
     assert set(result.plan.shed_loads) == {f"Load.{name}" for name in shed}
 
-    (partition,) = written = json.loads(
-        onm_files(case_of(result), result)["robust-partitions.json"]
-    )
+    result.write(tmp_path / "out")
+    (partition,) = written = json.loads((tmp_path / "out/robust-partitions.json").read_text())
     assert schema_errors(corpus, "output-robust-partitions.schema.json", written) == []
     assert set(partition["shed_loads"]) == {f"load.{name}" for name in shed}
     assert set(partition["configuration"].values()) == {"OPEN"}

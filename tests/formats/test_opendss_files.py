@@ -7,7 +7,11 @@ import pytest
 from support.voltages import gap_between, gap_to_opendss, notes
 
 import feederproof as fp
+from feederproof.interop.findings import Findings
 from feederproof.interop.opendss import child, files
+from feederproof.interop.opendss.engine import fresh_engine
+from feederproof.interop.opendss.screen import Vocabulary
+from feederproof.interop.opendss.script import flatten
 
 FAR = "New Load.x Bus1=b kV=12.47 kW=400\n"
 
@@ -166,16 +170,17 @@ def test_files_that_are_no_feeder(master, tmp_path):
             fp.read(tmp_path / "feeder.txt")
 
 
-def test_redirects_are_bounded(master):
+def test_redirects_are_bounded(master, monkeypatch):
     path = master("Redirect 0.dss")
     for k in range(40):
         (path.parent / f"{k}.dss").write_text(f"Redirect {k + 1}.dss\n")
     with pytest.raises(fp.InputError, match="over 32 deep"):
         fp.read(path)
-    (path.parent / "0.dss").write_text("Redirect 1.dss\n" * (files.MAX_FILES + 1))
+    (path.parent / "0.dss").write_text("Redirect 1.dss\n" * 50)
     (path.parent / "1.dss").write_text("")
-    with pytest.raises(fp.InputError, match="more than 20,000 files"):
-        fp.read(path)
+    monkeypatch.setattr(files, "MAX_FILES", 50)
+    with pytest.raises(fp.InputError, match="more than 50 files"):
+        flatten(path, Vocabulary(fresh_engine()), Findings(path))
 
 
 def test_we_outlive_an_engine_that_is_stopped(master, monkeypatch):

@@ -10,9 +10,7 @@ import pytest
 from support.voltages import gap_to_opendss, node_pu, notes
 
 import feederproof as fp
-from feederproof.workflow.result import case_of
 from feederproof.workflow.snapshot import solve_snapshot
-from feederproof.workflow.write_back import applied_to_net
 
 pp = pytest.importorskip("pandapower")
 networks = pytest.importorskip("pandapower.networks")
@@ -159,7 +157,7 @@ def test_a_plan_applies_to_a_copy():
         validation={"samples": 3, "opendss_samples": 1},
     )
     result = fp.run(study)
-    planned = applied_to_net(case_of(result), result, net)
+    planned = result.applied_to(net)
     pp.runpp(planned, numba=False)
     assert result.passed
     assert pp.to_json(net) == before
@@ -170,7 +168,7 @@ def test_a_plan_applies_to_a_copy():
     assert planned.res_load.p_mw.sum() == pytest.approx(net.load.p_mw.sum())
     assert planned.res_sgen.p_mw.iloc[-1] == pytest.approx(0.2, abs=1e-6)
     with pytest.raises(fp.InputError, match="not the pandapower net"):
-        applied_to_net(case_of(result), result, _named("CIGRE LV"))
+        result.applied_to(_named("CIGRE LV"))
 
 
 def test_all_faults_are_reported_and_no_module_is_imported(net, tmp_path):

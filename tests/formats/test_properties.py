@@ -20,25 +20,8 @@ from feederproof.workflow.snapshot import solve_snapshot
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 ROUNDS = int(os.environ.get("FEEDERPROOF_FUZZ_ROUNDS", 150))
-VALUES = [
-    None,
-    True,
-    0,
-    -1,
-    1,
-    2.5,
-    1e-300,
-    1e14,
-    1e300,
-    10**400,
-    "",
-    "x",
-    [],
-    [[]],
-    [1],
-    {},
-    {"a": 1},
-]
+NUMBERS = [0, -1, 1, 2.5, 1e-300, 1e14, 1e300, 10**400]
+VALUES = [*NUMBERS, None, True, "", "x", [], [[]], [1], {}, {"a": 1}]
 MARKS = "0 -1 1e999 1e-300 1e14 nan inf 2.5 x = ~ ; , : ( ) [ ] { } ' \" % ... ! // /* @x é"
 WORDS = [*MARKS.split(), "", "\n", " New ", " Edit ", " Show ", " userm=x ", " act=d ", " debug=y "]
 CASE = """function mpc = small
@@ -68,6 +51,13 @@ def garbled(text, rng):
     parts = re.split(r"([\w.]+)", text)
     for _ in range(rng.randint(1, 3)):
         parts[rng.randrange(len(parts))] = rng.choice(WORDS + parts[:40])
+    return "".join(parts)
+
+
+def renumbered(text, rng):
+    """The text with one of its numbers replaced."""
+    parts = re.split(r"(?<==)([\d.]+)", text)
+    parts[rng.randrange(1, len(parts), 2)] = rng.choice(["0", "-1", "1e-9", "1e9", "2", "0.5"])
     return "".join(parts)
 
 
@@ -186,6 +176,6 @@ def test_the_script_filter_lets_nothing_through_that_writes(master):
 def test_any_opendss_script(master, tmp_path):
     path, rng = master(EVERYTHING), random.Random(6)
     text = path.read_text()
-    texts = (garbled(text, rng) for _ in range(ROUNDS // 10))
+    texts = (rng.choice((garbled, renumbered))(text, rng) for _ in range(ROUNDS // 10))
     assert outcomes(path, texts) == {"read", "refused"}
     assert [each for each in tmp_path.rglob("*") if each.is_file()] == [path]

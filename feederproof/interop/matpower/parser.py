@@ -6,6 +6,7 @@ here as plain arithmetic. Nothing is executed, and any other statement is refuse
 
 import ast
 import re
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -132,7 +133,8 @@ def _tree(text: str) -> ast.expr:
     python = re.sub(r"\( ?: ?,", "(...,", python).replace("^", "**")
     try:
         if len(text) <= _LONGEST_EXPRESSION and re.fullmatch(r"[\w .,()\[\]*/+-]+", python):
-            return ast.parse(python.strip(), mode="eval").body
+            with warnings.catch_warnings(action="ignore"):
+                return ast.parse(python.strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         pass
     raise Unusable(f"`{text[:40]}`: {_REFUSED}")

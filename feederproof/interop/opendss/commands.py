@@ -16,6 +16,7 @@ _CLASSES: dict[type, tuple[str, ...]] = {
     Transformer: ("Transformer",),
     Capacitor: ("Capacitor",),
 }
+_BARE = re.compile(r"[\w.\-]+")
 _DER_CLASSES = {"generator": "Generator", "pv": "PVSystem", "storage": "Storage"}
 _OTHER_CLASSES = ("Reactor", "Capacitor", "Transformer", "AutoTrans", "Fault", "Line")
 
@@ -35,9 +36,10 @@ def renamed(element: Element, kind: str) -> str:
 
 def quoted(text: object) -> str:
     """A name as one token, whatever it holds."""
-    text = re.sub(r"[\r\n]", " ", str(text))
-    if re.fullmatch(r"[\w.\-]+", text):
+    text = str(text)
+    if _BARE.fullmatch(text):
         return text
+    text = re.sub(r"[\r\n]", " ", text)
     marks = (pair for pair in ('""', "''", "{}", "[]", "()") if pair[1] not in text)
     pair = next(marks, '""')
     return pair[0] + text.replace(pair[1], "_") + pair[1]

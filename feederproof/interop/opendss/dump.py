@@ -106,9 +106,9 @@ def _all_closed(engine: Engine, states: dict[str, _State]) -> Iterator[dict[str,
         for name, values in steps.items():
             if not all(values):
                 run(engine, [f"Edit {quoted(name)} States={numbers(v | on for v in values)}"])
-        rebuild(engine)
 
     switch("Enable", "Close", 1)
+    rebuild(engine)
     yield steps
     switch("Disable", "Open", 0)
 

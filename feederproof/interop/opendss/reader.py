@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from feederproof.interop.findings import Unusable
+from feederproof.interop.finish import surveyed
 from feederproof.interop.opendss import child, devices, elements
 from feederproof.interop.opendss.commands import quoted
 from feederproof.interop.opendss.notes import note_assumptions
@@ -22,7 +23,6 @@ from feederproof.network import (
     Source,
     Transformer,
 )
-from feederproof.network.survey import survey
 from feederproof.network.topology import bus_nodes, grounded_buses
 
 
@@ -115,10 +115,7 @@ class _Reader:
     def finished(self, network: Network, repairs: list[str], converged: bool) -> Network:
         """The network with its buses, regulators, shapes, script and notes."""
         found, points = self.found, self.loaded.script.coordinates
-        try:
-            network = survey(network)
-        except (ArithmeticError, RuntimeError, np.linalg.LinAlgError):
-            found.fault("", "its equations are singular. Check its impedances and voltages.")
+        network = surveyed(network, found)
         shapes = self._shapes(network)
         found.check()
         if not converged:

@@ -23,9 +23,9 @@ _PLAIN = {
     "setloadandgenkv", "makeposseq", "reduce", "remove", "reconductor", "init",
 }  # fmt: skip
 _SELECTING = {"type", "class", "element", "object"}
-_VERB = re.compile(r"(~|[^\s=,]+)\s*(=?)")
+_VERB = re.compile(r"([~?]|[^\s=,]+)\s*(=?)")
 _VARIABLE = re.compile(r"(?<![^\s,=(\[{\"'])@[^\s,=.^)\]}\"']+")
-_RATING = re.compile(r"(?:norm\w*|ratings|like)\s*=", re.IGNORECASE)
+_RATING = re.compile(r"(?:norm\w*|ratings|like)\s*=")
 
 
 class Command(NamedTuple):
@@ -156,7 +156,7 @@ class _Flattener:
         key = self.subject.lower()
         if head.startswith("Edit"):
             self._check_defined()
-        if _RATING.search(text):
+        if _RATING.search(text.lower()):
             self.script.rated.add(key.partition(".")[0] if head.startswith("Batch") else key)
         self._emit(f"{head} {self.screen.properties(self.subject, text, self.folder)}".strip(), key)
         self.is_fresh = head.startswith(("New", "~"))

@@ -97,7 +97,7 @@ _OFF = ("0", "false", "disabled", "no", "n", "open")
 
 def plain_name(text: str) -> str:
     """A name that OpenDSS can hold."""
-    return re.sub(r"[^a-z0-9_\-]", "_", text.lower()) or "_"
+    return re.sub(r'[^!-~]|[."@]', "_", text.lower()) or "_"
 
 
 def own_name(item: Record) -> str:
