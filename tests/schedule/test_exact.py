@@ -35,6 +35,7 @@ def true_cost(study, confidence, plan=None):
 )
 def test_a_fixed_confidence_matches_the_extensive_form(tmp_path, monkeypatch, budget, few, proof):
     monkeypatch.setattr(worst_cost, "_FEW_VERTICES", few)
+    monkeypatch.setattr(worst_cost, "_SMALL_SET", few)
     monkeypatch.setattr(adversary, "_FEW_VERTICES", few)
     changes = {"uncertainty.confidence": 0.6, "uncertainty.budget": budget}
     study = small_study(tmp_path, changes | UNCORRECTED)

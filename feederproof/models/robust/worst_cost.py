@@ -17,7 +17,7 @@ from feederproof.models.robust.stage_split import Corners, split_links
 from feederproof.models.robust.stages import SecondStage, Staged
 
 MOST_CORNERS = 3**7
-_FEW_VERTICES, _SMALL_SET = 100, 1e4  # each is tried; the exact MILP is quick
+_FEW_VERTICES, _SMALL_SET = 64, 3000  # every vertex is tried: in each round, or for the proof
 _MASTER_COLUMNS, _LEAST_CUTS = 20_000, 22  # how many cuts a master holds
 _SMALL_MASTER, _ROUGH_CUTS = 6000, 12
 _DRAWN = 24  # scenarios at a time from a policy's duals
@@ -65,7 +65,7 @@ class WorstCost:
             return closed if budget is None else min(closed, budget + ABSOLUTE_GAP)
 
         while self._time_left() > 0 and stalls < patience and outcome.bound < enough():
-            missing, known = enough() - outcome.bound, len(self.cuts.weights)
+            missing, known = enough() - outcome.bound, self._learnt
             if budget is not None and math.isinf(missing):
                 missing = gap * abs(budget)
             x = self._propose(gap / 10, enough(), thorough=stalls > 0)
@@ -74,7 +74,17 @@ class WorstCost:
             outcome.log(self.options.progress)
             gained = enough() - outcome.bound < missing * 0.75
             unproved = math.isinf(outcome.objective) or self._small
-            stalls = 0 if gained or (unproved and len(self.cuts.weights) > known) else stalls + 1
+            stalls = 0 if gained or (unproved and self._learnt > known) else stalls + 1
+
+    @property
+    def _learnt(self) -> int:
+        return len(self.cuts.weights) + int(self._second.active.sum())
+
+    def _complete(self, master: StageMaster, fixed: np.ndarray, gap: float) -> bool:
+        """Solve with every lazy row in force, and keep the rows that this took."""
+        solved = master.complete(fixed, self._time_left, gap)
+        self._second.activate(np.flatnonzero(master.active))
+        return solved
 
     def _propose(self, gap: float, enough: float, thorough: bool) -> np.ndarray | None:
         """Solve the master, and raise the bound.
@@ -91,7 +101,7 @@ class WorstCost:
             if x is not None and not thorough:
                 rough, _ = self._master(self.staged, cuts[:_ROUGH_CUTS])
                 whole = np.where(problem.integer & (abs(x - x.round()) < 1e-6), x.round(), np.nan)
-                if rough.complete(whole, time_left, 2 * gap):
+                if self._complete(rough, whole, 2 * gap):
                     return rough.x
         master, _ = self._master(self.staged, cuts)
         start = self.cuts.x if outcome.x is None else outcome.x
@@ -143,10 +153,9 @@ class WorstCost:
         new, reached = self._drawn(ceiling), -math.inf
         for number in range(_ROUNDS_WITH_POLICY if ceiling and not exact else _ROUNDS):
             master, tried = self._master(held, [*directions, *new])
-            if not master.complete(np.full(len(x), np.nan), self._time_left, 0.0):
+            if not self._complete(master, np.full(len(x), np.nan), 0.0):
                 self.cuts.credit(tried, np.linspace(0.1, 1, len(tried)))  # the last ruled x out
                 return
-            self._second.activate(np.flatnonzero(master.active))
             point, value = master.x, master.program.objective
             weights = master.weights()[: len(tried)]
             kept = np.flatnonzero((weights > 0) | (len(tried) <= self._room))
@@ -171,15 +180,16 @@ class WorstCost:
         self, x: np.ndarray, value: float, slack: float, starts: Sequence[np.ndarray]
     ) -> list[np.ndarray]:
         """A direction in which x costs more than `value`. If none shows, try to prove x."""
-        found = self._dearest(x, starts)
-        cost = self.staged.first_cost(x) + found.cost
-        if self._listable:
-            self._accept(
-                x, cost, f"each of the set's {self._set.vertex_count:.0f} vertices was solved"
-            )
-        if cost > value + slack:
+        allowed = value + slack - self.staged.first_cost(x)
+        if not self._listable and (found := self._dearest(x, starts)).cost > allowed:
             return [found.direction]
-        return [] if self._listable else self._prove(x, value + 2 * slack)
+        if not self._small:
+            return self._prove(x, value + 2 * slack)
+        self._second.hold(x)
+        found = every_vertex(self._second, self._set)
+        proof = f"each of the set's {self._set.vertex_count:.0f} vertices was solved"
+        self._accept(x, self.staged.first_cost(x) + found.cost, proof)
+        return [found.direction] * (found.cost > allowed)
 
     def _ceiling(self, x: np.ndarray) -> Ceiling | None:
         """The best policy for the integers of x, if the problem has the form for one."""
@@ -209,8 +219,6 @@ class WorstCost:
 
     def _dearest(self, x: np.ndarray, starts: Sequence[np.ndarray]) -> Found:
         self._second.hold(x)
-        if self._listable:
-            return every_vertex(self._second, self._set)
         return dearest(self._second, self._set, starts[-4:], _MOVES, self._rng, self._time_left)
 
     def _prove(self, x: np.ndarray, cost: float) -> list[np.ndarray]:

@@ -22,7 +22,12 @@ def no_plan(planner: Planner, levels: Levels, level: float, request: Request) ->
     """The result when no schedule was found at a level."""
     case, outcome, problem = planner.day.case, levels.outcomes[level], planner.staged.whole
     nominal = [problem.uncertainty.nominal]
-    if outcome.status != "infeasible":
+    if outcome.status != "infeasible" and request.clock.left():
+        text = (
+            "The search could neither prove a schedule robust nor rule one out. "
+            "Try a lower confidence, fewer periods or fewer columns of history."
+        )
+    elif outcome.status != "infeasible":
         text = explain_infeasible(case, problem, outcome, request)
     elif not level and least_violation(problem, nominal, Clock(_DIAGNOSIS_S).left) is None:
         text = (

@@ -1,0 +1,127 @@
+"""Day-ahead scheduling on a year of SimBench profiles: the searches, and the paper's tables."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+import feederproof as fp
+from benchmarks._measure import CASES, corpus, measure
+from feederproof.models import schedule
+from feederproof.study.solution import Clock, Request, Solution, Table
+from feederproof.workflow.prepare import as_study, prepare
+
+Row = dict[str, Any]
+COLUMNS = {
+    "residential": "load_mv_semiurb",
+    "commercial": "load_commerce_g0",
+    "industrial": "load_mv_comm",
+}
+SHARES = (0.5, 0.6, 0.7, 0.8, 0.9, 1.0)  # of the day, for which each column may stray in full
+LIMIT_S = 3600
+
+
+def run(quick: bool) -> Iterator[Row]:
+    """Each method's search, then the levels that it tried, the comparisons, and IEEE 123."""
+    found = {method: measure(search, method, quick) for method in schedule.METHODS}
+    for method, (_, peak_mb, (figures, _, _)) in found.items():
+        yield {"method": method, **figures, "peak MB": peak_mb}
+    for method, measured in found.items():
+        yield from ({"method": method, **row} for row in _rows(measured.value[1]))
+    yield from comparisons(found["auto"].value[2], quick)
+    yield unbalanced(quick)
+
+
+def case33(quick: bool) -> fp.Study:
+    """The bundled study, on the SimBench year in place of the synthetic one."""
+    study = as_study(CASES / "case33" / "schedule.toml")
+    columns = {COLUMNS[name]: loads for name, loads in study.uncertainty.columns.items()}
+    changes = {
+        "uncertainty.history": _profiles(),
+        "uncertainty.columns": columns | {"pv_1": ["Generator.pv*"]},
+        "validation.workers": 1,
+    }
+    if quick:
+        prices = study.schedule.import_price[3::6]
+        changes |= {"schedule.periods": 4, "schedule.import_price": prices}
+        changes |= {"uncertainty.budget": 3.2, "validation.samples": 50}
+    return study.updated(changes)
+
+
+def search(method: str, quick: bool) -> tuple[Row, Table, tuple[Solution, dict[str, Any]]]:
+    """One whole search, from reading the history to the plan."""
+    study, began = case33(quick).updated({"solver.method": method}), time.perf_counter()
+    request = Request(Clock(LIMIT_S))
+    with threadpool_limits(1):
+        solution = schedule.solve(prepare(study), request)
+    figures = {
+        **{key: solution.metrics[key] for key in ("confidence", "worst_cost", "cost_budget")},
+        "gap %": 100 * (1 - solution.bound / solution.objective),
+        "too dear from": solution.metrics["confidence_bound"],
+        "iterations": solution.iterations,
+        "seconds": time.perf_counter() - began,
+    }
+    return figures, solution.tables["search"], (solution, request.memory)
+
+
+def comparisons(found: tuple[Solution, dict[str, Any]], quick: bool) -> Iterator[Row]:
+    """Validate the plan; set it beside the other approaches; then vary the deviation budget."""
+    (solution, memory), study = found, case33(quick)
+    yield {"feeder": "33-bus", **_verdict(fp.validate(study, solution.plan))}
+    case = prepare(study.updated({"schedule.compare": True}))
+    compared = schedule.conclude(case, solution, Request(Clock(LIMIT_S), memory=memory), None)
+    yield from _rows(compared.tables["out_of_sample"])
+    fixed = {"schedule.cost_margin": None, "uncertainty.confidence": solution.metrics["confidence"]}
+    for share in SHARES:
+        case = prepare(
+            study.updated(fixed | {"uncertainty.budget": share * study.schedule.periods})
+        )
+        other = schedule.solve(case, Request(Clock(LIMIT_S), memory={"cuts": memory["cuts"]}))
+        (row,) = _rows(other.tables["out_of_sample"])
+        gap = 100 * (1 - other.bound / other.objective)
+        yield {"share": share, "worst_cost": other.objective, "gap %": gap, **row}
+
+
+def unbalanced(quick: bool) -> Row:
+    """A whole run on IEEE 123, with its regulators and a one-phase PV."""
+    ders = [
+        {"name": "dg", "bus": "67", "kw": 1000, "kva": 1200, "min_kw": 100, "cost_per_kwh": 0.22},
+        {"name": "store", "bus": "47", "kw": 200, "kwh": 800, "efficiency": 0.9},
+        {"name": "pv", "kind": "pv", "bus": "97", "kw": 600, "kva": 660},
+        {"name": "roof", "kind": "pv", "bus": "114.1", "kw": 80},
+    ]
+    periods = 4 if quick else 8
+    prices = [0.1] * (periods // 4) + [0.2] * (periods // 2) + [0.3] * (periods // 4)
+    columns = {"load_mv_semiurb": ["Load.*"], "pv_1": ["Generator.pv", "Generator.roof"]}
+    study = fp.Study(
+        problem="schedule",
+        feeder=corpus() / "ieee/123Bus/IEEE123Switches.dss",
+        der=ders,
+        limits={"ratings": "none"},
+        uncertainty={"history": _profiles(), "columns": columns},
+        schedule={"periods": periods, "import_price": prices, "start_cost": {"Generator.dg": 50}},
+        validation={"samples": 100, "opendss_samples": 20, "workers": 1},
+        solver={"time_limit_s": LIMIT_S},
+    )
+    return {"feeder": "IEEE 123", **_verdict(fp.run(study))}
+
+
+def _profiles() -> str:
+    return str(corpus().parent / "profiles" / "hourly.csv")
+
+
+def _rows(table: Table) -> list[Row]:
+    return [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
+
+
+def _verdict(result: fp.Result) -> Row:
+    found = result.validation
+    return {
+        "confidence": result.metrics["confidence"],
+        "whole days covered": result.metrics["days_covered"],
+        "verdict": found.verdict,
+        "AC days": f"{found.ac_feasible} of {found.sample_count}",
+        "hard days": f"{found.searched_feasible} of {found.searched}",
+        "OpenDSS days": f"{found.opendss_feasible} of {found.opendss_samples}",
+    }
