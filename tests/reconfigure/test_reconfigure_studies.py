@@ -80,12 +80,12 @@ def test_a_plan_that_only_ac_can_reject_is_passed_over(corpus):
 
 
 def test_without_a_parallel_each_opening_is_followed_by_its_closing():
-    result = run(switching={"operable": ["Line.l7", "Line.l9"]})
+    result = run(switching={"operable": ["Line.l7", "Line.l9", "Line.l33", "Line.l35"]})
     assert list(result.tables["switching"]["action"]) == ["open", "close"] * 2
 
 
 def test_an_outage_is_restored_through_a_tie():
-    result = run(grid={"outages": ["Line.l17"]})
+    result = run(grid={"outages": ["Line.l17"]}, switching={"operable": ["Line.l36"]})
     assert result.plan.closed == ("Line.l36",) and not result.plan.shed_loads
 
 
@@ -93,14 +93,14 @@ def test_own_constraint_on_the_switches():
     def keep(model):
         model.first_stage.closed["Line.l7"].fix(1)
 
-    operable = {"operable": ["Line.l6", "Line.l7"]}
+    operable = {"operable": ["Line.l6", "Line.l7", "Line.l33"]}
     assert "Line.l7" in run(switching=operable).plan.open
     assert "Line.l6" in run(switching=operable, constraints=keep).plan.open
 
 
 def test_ders_keep_their_output(tmp_path):
     der = [{"name": "pv", "bus": "18", "kw": 800, "kind": "pv"}]
-    result = run(der=der, switching={"operable": ["Line.l7"]})
+    result = run(der=der, switching={"operable": ["Line.l7", "Line.l33"]})
     result.write(tmp_path)
     assert list(result.tables["dispatch"]["kw"]) == [800]
     assert result.objective == pytest.approx(opendss_loss_kw(tmp_path), rel=1e-4)

@@ -83,3 +83,12 @@ def test_limits_that_no_topology_meets_are_named(solved, tmp_path):
     assert solution.status == "infeasible"
     assert solution.metrics["largest_robust_load"] == pytest.approx(0.14, abs=0.007)
     assert "bus a phase 2 above 0.98 pu" in solution.explanation
+
+
+def test_an_outage_leaves_one_tree_and_dark_loads(solved, tmp_path):
+    (tmp_path / "f.dss").write_text(ONE_PHASE_TIE)
+    solution = solved(tmp_path / "f.dss", grid={"outages": ["Line.lateral"]})
+    assert solution.status == "optimal" and "Line.tie" in solution.plan.closed
+    solution = solved(tmp_path / "f.dss", grid={"outages": ["Line.long"]})
+    assert solution.plan.shed_loads == ("Load.a", "Load.other")
+    assert "Line.lateral" in solution.plan.open

@@ -25,7 +25,8 @@ def require_choice(case: Case, choices: Choices) -> None:
         raise fault(study, "grid", text)
     for link in graph.links:
         near, far = choices.live[list(link.ends)]
-        if link.closed and near != far:
+        # After an outage, a lateral may be all that joins the part that used to feed it.
+        if link.closed and near != far and not (case.out and any(link.feeds)):
             text = f"{link.name} lacks a phase of the part behind it, so no plan could close it."
             raise fault(study, "switching.locked", f"{text} List it here, to keep it closed.")
     tree = choices.first_tree

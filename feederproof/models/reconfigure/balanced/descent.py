@@ -53,6 +53,7 @@ class Descent:
         """Walk far from a tree, and polish the best that turn up."""
         ledger, clock = self.ledger, self.ledger.request.clock.share(0.4)
         tree = self.polish(start)
+        ledger.log()
         bottoms = self._exchanges(tree).wander(
             np.random.default_rng(0),
             _ROUNDS_PER_LOOP * int((self.choices.usable & ~tree).sum()),
