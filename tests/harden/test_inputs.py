@@ -85,6 +85,11 @@ def test_lines_that_are_left_out_are_named(case):
     assert notes == {"relaxed": ("Line.twin1", "Line.twin2"), "default": ("Line.tie",)}
 
 
+def test_a_cost_left_empty_is_named(case):
+    (note,) = vulnerable_assets(case(assets="asset,cost\nLine.trunk,900\nLine.spur1,\n")).notes
+    assert note.elements == ("Line.spur1",)
+
+
 def test_each_stratum_is_used_once(case):
     outlook = build_outlook(case(0.1, scenarios=4, stored_energy_spread=0.2, load_profile=[1, 2]))
     middles = np.array([-0.75, -0.25, 0.25, 0.75])

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -49,11 +50,18 @@ def vulnerable_assets(case: Case) -> Assets:
     chosen = [asset for asset in every if asset.name in picked - idle - looped]
     by_rule = _rule_costs(settings, [a for a in chosen if costs.get(a.name) is None], names)
     names.check()
-    remarks = (
+    given = {name for name, cost in costs.items() if cost is not None}
+    remarks: tuple[tuple[Any, str, set[str]], ...] = (
         ("default", "Open or out of service, so their failure changes nothing", idle),
         ("relaxed", "Taken as unable to fail, since they lie in a loop or in parallel", looped),
+        ("info", "Given a cost, but not among the vulnerable assets", given - picked),
+        (
+            "info",
+            "No cost in harden.assets, so the default applies",
+            (set(costs) - given) & set(by_rule) if given else set(),
+        ),
     )
-    notes = [Note(kind, text, tuple(sorted(them))) for kind, text, them in remarks if them]  # type: ignore[arg-type]
+    notes = [Note(kind, text, tuple(sorted(them))) for kind, text, them in remarks if them]
     if not chosen:
         notes.append(Note("info", "No asset is vulnerable. Check harden.lines and its rules"))
     return Assets(

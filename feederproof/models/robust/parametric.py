@@ -54,6 +54,10 @@ def solve_by_copies(
         exhausted = defence.gap <= options.gap or (plan in seen and not stricter)
         if plan not in seen and not exhausted and options.time_left() > 0:
             failed = np.isin(np.arange(count), worst.failed)
+            # The copy implies this row where x is whole; it tightens the master's relaxation.
+            row = np.zeros((1, len(problem.cost)))
+            row[0, :count], row[0, -1] = worst.value * failed, 1.0
+            master.program.add_rows(row, worst.value - problem.offset, np.inf)
             prices = pricer.prices(failed)
             master.activate(np.flatnonzero(pricer.master.active))
             if cut == "basic":
