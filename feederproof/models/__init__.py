@@ -2,8 +2,9 @@
 
 Each problem is a package that exports `METHODS` and `solve(case, request) -> Solution`. It may
 also export `conclude(case, solution, request, feasible_share) -> Solution`, called once on the
-final plan to add comparisons, and `resume(case, plan) -> Solution`, which gives a saved plan of
-several periods its recourse and its hard scenarios again.
+final plan to add comparisons; `resume(case, plan) -> Solution`, which gives a saved plan of
+several periods its recourse and its hard scenarios again; and `stand_by(case)`, the solution that
+changes nothing.
 """
 
 from importlib import import_module

@@ -13,7 +13,7 @@ from feederproof.interop.opendss.commands import (
     renamed,
     source_properties,
 )
-from feederproof.network import Der, Network
+from feederproof.network import Der, Line, Network
 from feederproof.network.topology import group_buses
 from feederproof.study.case import LOAD_BAND, Case
 from feederproof.study.operate import apply_plan, as_source
@@ -146,7 +146,11 @@ def _outages(case: Case, plan: Plan) -> Iterator[str]:
     out = case.out | set(plan.failed)
     for element in case.feeder.elements():
         if element.name in out and not isinstance(element, Der):
-            yield f"Disable {quoted(dss_name(element))}"
+            name = quoted(dss_name(element))
+            if isinstance(element, Line):  # disabled, it could leave a delta load's bus singular
+                yield from (f"Open {name} {end}" for end in (1, 2))
+            else:
+                yield f"Disable {name}"
 
 
 def _switches(case: Case, plan: Plan, network: Network) -> Iterator[str]:

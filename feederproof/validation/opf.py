@@ -5,6 +5,7 @@ The power-flow equations are solved inside each evaluation, so Ipopt sees only t
 limits near binding. The problem therefore keeps its size on a feeder of any size.
 """
 
+from functools import cached_property
 from typing import Literal
 
 import cyipopt
@@ -18,6 +19,9 @@ Verdict = Literal["feasible", "infeasible", "undecided"]
 _ROWS = 60  # checks added at a time
 _MARGIN = 0.02  # beyond which more is not sought
 _PULL = 1e-6  # toward the starting dispatch, which makes the optimum unique
+_WIDE_STEP = 0.01  # of a control, for second differences
+_FEW_CONTROLS = 40  # beyond which only the curvature by each alone is measured
+_BATCH = 200
 _CONVERGED = (0, 1)
 _OPTIONS = {
     "print_level": 0,
@@ -101,24 +105,40 @@ class _Opf:
         return matrix.ravel()
 
     def hessian(self, x: np.ndarray, duals: np.ndarray, scale: float) -> np.ndarray:
-        """The curvature of the circles. That of the power flow is small, and only costs steps."""
-        tangent, n, first = self._tangent(x), self._followers, self._bench.plain
-        circular = self._rows >= first
-        values, slopes = (
-            tangent.phasors[self._rows[circular] - first],
-            tangent.phasor_slope[self._rows[circular] - first],
-        )
-        across = (np.exp(-1j * np.angle(values))[:, None] * slopes).imag
-        bend = (
-            np.maximum(duals[: len(self._rows)], 0)[circular]
-            * self._weight[circular]
-            / np.maximum(abs(values), 1e-3)
-        )
+        """The curvature of the circles at x, and that of the power flow at the start."""
+        tangent, n, count = self._tangent(x), self._followers, len(self._rows)
+        circular = self._rows >= self._bench.plain
+        at = self._rows[circular] - self._bench.plain
+        weights, along = np.maximum(duals[:count], 0) * self._weight, np.ones(count, complex)
+        along[circular] = np.exp(-1j * np.angle(tangent.phasors[at]))
+        across = (along[circular, None] * tangent.phasor_slope[at]).imag
+        bend = weights[circular] / np.maximum(abs(tangent.phasors[at]), 1e-3)
         matrix = np.zeros((len(x), len(x)))
         matrix[:-1, :-1] = across.T @ (bend[:, None] * across) + scale * _PULL * np.eye(len(x) - 1)
+        first, second, curvature = self._curvature
+        matrix[first, second] += ((weights * along) @ curvature).real
         own = np.arange(2 * n)
-        matrix[own, own] += 2 * np.tile(duals[len(self._rows) :], 2)
+        matrix[own, own] += 2 * np.tile(duals[count:], 2)
         return matrix[np.tril_indices(len(x))]
+
+    @cached_property
+    def _curvature(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Pairs of controls, and each check's second derivative by them. It hardly changes."""
+        bench, size = self._bench, len(self._start)
+        first, second = np.tril_indices(size) if size <= _FEW_CONTROLS else np.diag_indices(size)
+        eye = _WIDE_STEP * np.eye(size)
+        steps = np.hstack([np.zeros((size, 1)), eye, eye[:, first] + eye[:, second]])
+        parts = []
+        for part in np.array_split(steps, steps.shape[1] // _BATCH + 1, axis=1):
+            points = self._controls.set(
+                self._point[[0] * part.shape[1]], self._start[:, None] + part
+            )
+            readings = bench.read_ac(points, 1e-11)
+            plain = bench.excess(readings, points)[: bench.plain]
+            parts.append(np.vstack([plain, readings.phasors])[self._rows])
+        base, single, double = np.split(np.hstack(parts), [1, size + 1], axis=1)
+        differences = double - single[:, first] - single[:, second] + base
+        return first, second, np.nan_to_num(differences) / _WIDE_STEP**2
 
     def _tangent(self, x: np.ndarray) -> Tangent:
         if self._cached is None or self._cached[0] != x[:-1].tobytes():

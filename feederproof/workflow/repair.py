@@ -49,12 +49,16 @@ class Attempt:
 
 @dataclass
 class Repair:
-    """The rounds so far. `extra` holds points that every trial includes."""
+    """The rounds so far. `extra` holds points that every trial includes.
+
+    `stand_by` gives the plan that changes nothing, for when tolerated limits leave the model none.
+    """
 
     case: Case
     solve: Solve
     request: Request
     extra: list[Scenarios] = field(default_factory=list)
+    stand_by: Callable[[Case], Solution | None] | None = None
     rounds: list[Round] = field(default_factory=list)
     solve_seconds: float = 0.0
     _margins: dict[Check, float] = field(default_factory=dict)
@@ -69,10 +73,11 @@ class Repair:
             return attempt
         quick = self.solve_seconds < self.case.study.solver.time_limit_s / 30
         best = self.mend(attempt)
+        if not best.passed and self.stand_by and self.case.study.limits.existing == "tolerate":
+            best = self._as_built(self.stand_by(self.case)) or best
         plan = best.solution.plan
-        wanting = best.solution.status == "infeasible" or (
-            plan is not None and bool(plan.shed_loads)
-        )
+        wanting = best.solution.status == "infeasible" or bool(plan and plan.shed_loads)
+        wanting &= not best.solution.lossy  # such a model has no error to be doubted
         return self._other_way(best) if quick and wanting and self.request.clock.left() else best
 
     def retry(self, attempt: Attempt, failing: Scenarios) -> Attempt:
@@ -93,6 +98,14 @@ class Repair:
                 return replace(attempt, solution=replace(attempt.solution, explanation=text))
             attempt = again
         return attempt
+
+    def _as_built(self, solution: Solution | None) -> Attempt | None:
+        """Leaving the feeder as it is, if that holds in AC."""
+        if solution is None or solution.plan is None:
+            return None
+        judge = Judge(Subject(self.case, solution.plan, None, solution.duration_h))
+        attempt = Attempt(solution, judge, self._try(judge, solution))
+        return attempt if attempt.passed else None
 
     def _other_way(self, best: Attempt) -> Attempt:
         """See if a plan that the linear model just rules out holds in AC, and costs less."""

@@ -61,7 +61,8 @@ def run_case(
     own = read_scenarios(case)
     clock = Clock(study.solver.time_limit_s)
     request = Request(clock, progress, extend=constraints)
-    repair = Repair(case, problem.solve, request, extra=[own[1]] if own else [])
+    stand_by = None if constraints else getattr(problem, "stand_by", None)
+    repair = Repair(case, problem.solve, request, [own[1]] if own else [], stand_by)
 
     def stop() -> None:
         if clock.interrupted:

@@ -84,6 +84,23 @@ def solve(case: Case, request: Request) -> Solution:
     )
 
 
+def stand_by(case: Case) -> Solution | None:
+    """The feeder as it is, unless the study takes something out. No model has proved it."""
+    if case.out:
+        return None
+    plan = completed(case, Plan())
+    shed_kw = sum(load.kw for load in case.network.loads) - plan.served_kw
+    text = "The linear model has no plan that holds in AC, so the feeder is left as it is"
+    return Solution(
+        "feasible",
+        plan,
+        model="",
+        metrics={"served_kw": plan.served_kw, "shed_kw": shed_kw, "switch_actions": 0},
+        notes=(Note("info", text),),
+        duration_h=case.study.partition.duration_h,
+    )
+
+
 def _starts(
     case: Case, model: PartitionModel, problem: Matrices, previous: np.ndarray | None
 ) -> Iterator[np.ndarray]:
