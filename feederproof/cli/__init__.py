@@ -9,7 +9,17 @@ import typer
 from feederproof import InputError, __version__
 from feederproof.cli import feeders, studies
 
-_EPILOG = """Try it:  feederproof example ieee37-partition demo && feederproof run demo/study.toml
+# \b keeps a paragraph's line breaks.
+_EPILOG = """\b
+Try it:
+  feederproof example ieee37-partition demo
+  feederproof run demo/study.toml
+
+\b
+On your own feeder:
+  feederproof inspect feeder/Master.dss
+  feederproof init feeder/Master.dss --problem partition
+  feederproof run study.toml
 
 Exit status: 0 done and passed; 2 bad input; 3 no plan; 4 the plan failed validation."""
 
@@ -20,9 +30,9 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for _module in (feeders, studies):
+for _module in (studies, feeders):
     app.add_typer(_module.app)
 
 

@@ -102,7 +102,7 @@ def validate(
     quiet: Quiet = False,
     verbose: Verbose = False,
 ) -> None:
-    """Judge a plan in AC and in OpenDSS, and find the largest uncertainty that it withstands."""
+    """Judge a plan in AC and in OpenDSS, and find how much uncertainty it withstands."""
     from feederproof.study.file import read_study
     from feederproof.workflow.prepare import input_hashes, prepare
     from feederproof.workflow.result import check_output

@@ -12,7 +12,7 @@ from feederproof.network import Branch, Der, Line
 from feederproof.report import svg
 from feederproof.report.layout import lay_out
 from feederproof.report.svg import CYCLE, INK, WHITE, WIDTH, Figure, Point, tag
-from feederproof.report.symbols import DARK, HARDENED, NAMED, OPEN, SYMBOLS, sample
+from feederproof.report.symbols import DARK, HARDENED, MINOR, NAMED, OPEN, SYMBOLS, sample
 from feederproof.report.tables import rows
 from feederproof.study.case import Case
 from feederproof.study.plan import Plan
@@ -24,6 +24,7 @@ _NAMED_BUSES = 140
 _NAMED_SYMBOLS = 30
 _NAMED_ISLANDS = 10
 _STEADY = "non-scaling-stroke"
+Box = tuple[float, float, float]  # the left, baseline and width of some words
 
 
 def diagram(result: Record, case: Case) -> Figure:
@@ -103,28 +104,28 @@ class _Scene:
 
     def bus_names(self) -> Iterator[Markup]:
         """The names for which there is room."""
-        boxes: list[tuple[float, float, float]] = []
+        boxes: list[Box] = []
         for bus, (x, y) in self.at.items() if self.is_small else ():
-            width = 5.2 * len(bus) + 2
-            if not any(abs(y - b) < 9 and a - width < x < a + w for a, b, w in boxes):
-                boxes.append((x, y, width))
+            if _claim(boxes, (x, y, 5.8 * len(bus) + 2)):
                 yield _pinned((x, y), svg.text(bus, 4, 14, font_size=9, fill="#5b636b"))
 
     def symbols(self) -> Iterator[Markup]:
         found = sorted(self._symbols(), key=lambda item: list(SYMBOLS).index(item[0]))
         self.drawn |= {kind for kind, *_ in found}
-        named = [item for item in found if item[0] in NAMED]
+        steps = {row["element"]: f"step {row['step']}" for row in rows(self.result, "switching")}
         for kind, name, point, fact in found:
-            yield _pinned(point, _hover(name, kind, fact), SYMBOLS[kind])
+            hover = _hover(name, kind, steps.get(name, ""), fact)
+            yield _pinned(point, hover, self._sized(kind))
         halo = {"stroke": WHITE, "stroke_width": 3, "paint_order": "stroke", "font_weight": 600}
-        placed: list[Point] = []
-        for _, name, (x, y), _ in named if len(named) <= _NAMED_SYMBOLS else ():
+        boxes: list[Box] = []
+        for _, name, (x, y), _ in [item for item in found[::-1] if item[0] in NAMED][
+            :_NAMED_SYMBOLS
+        ]:
             words = name.partition(".")[2]
-            crowded = any(
-                abs(x - a) < svg.LETTER * len(words) and abs(y - b) < 12 for a, b in placed
-            )
-            placed.append((x, y))
-            yield _pinned((x, y), svg.text(words, 0, 26 if crowded else -13, "middle", **halo))
+            width = 1.2 * svg.LETTER * len(words) + 4
+            free = (rise for rise in (-13, 26) if _claim(boxes, (x - width / 2, y + rise, width)))
+            if rise := next(free, 0):
+                yield _pinned((x, y), svg.text(words, 0, rise, "middle", **halo))
 
     def key(self) -> Iterator[tuple[str, Markup]]:
         for k, island in enumerate(self.plan.islands[:_NAMED_ISLANDS]):
@@ -135,6 +136,11 @@ class _Scene:
         if "hardened" in self.drawn:
             yield "hardened", sample(**HARDENED) + sample(stroke=CYCLE[0])
         yield from ((kind, symbol) for kind, symbol in SYMBOLS.items() if kind in self.drawn)
+
+    def _sized(self, kind: str) -> Markup:
+        """On a large feeder, what the plan leaves alone is drawn smaller."""
+        is_minor = kind in MINOR and not self.is_small
+        return tag("g", SYMBOLS[kind], transform="scale(.6)") if is_minor else SYMBOLS[kind]
 
     def _style(self, bus: str) -> dict[str, Any]:
         if bus in self.island:
@@ -223,6 +229,14 @@ def _arc(start: Point, end: Point, buses: np.ndarray) -> list[Point]:
 def _middle(points: list[Point]) -> Point:
     (x0, y0), (x1, y1) = points[(len(points) - 1) // 2 :][:2]
     return (x0 + x1) / 2, (y0 + y1) / 2
+
+
+def _claim(boxes: list[Box], box: Box) -> bool:
+    """Take the room for some words, if it is free."""
+    x, y, width = box
+    free = not any(abs(y - b) < 11 and a - width < x < a + w for a, b, w in boxes)
+    boxes += [box] * free
+    return free
 
 
 def _between(branch: Branch) -> str:

@@ -32,12 +32,12 @@ def result_page(result: Record, case: Case) -> str:
     return render(
         "result.html",
         **_summary(result),
-        feeder=case.feeder.name,
+        feeder=_feeder_name(result, case),
         figures=figures,
         own=[figure for name, figure in figures.items() if name in OWN],
         switching=[row | after.get(row["step"], {}) for row in rows(result, "switching")],
         failing=[row for row in rows(result, "samples") if _fails(row["verdict"], row["opendss"])],
-        dispatch=rows(result, "dispatch"),
+        dispatch=sorted(rows(result, "dispatch"), key=lambda row: row["role"] == "fixed"),
         relaxed=rows(result, "relaxed"),
         tables={n: rows(result, n) for n in all_tables(result) if n not in _SHOWN_APART},
         settings=_flat(result.study.model_dump(mode="json", exclude_defaults=True)),
@@ -67,6 +67,11 @@ def _summary(result: Record) -> dict[str, Any]:
         "proved": list(claims.proved(result)),
         "not_proved": list(claims.not_proved(result)),
     }
+
+
+def _feeder_name(result: Record, case: Case) -> str:
+    file = result.study.feeder
+    return PureWindowsPath(file).name if isinstance(file, str) else case.feeder.name
 
 
 def _fails(*verdicts: str) -> bool:

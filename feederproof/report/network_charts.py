@@ -24,7 +24,7 @@ def voltages(result: Record, case: Case) -> Figure:
         if row["bus"] in distance
     ]
     limits, panels = result.study.limits, []
-    for name, group in sorted(grouped(listed, "panel").items()):
+    for name, group in sorted(grouped(listed, "panel").items(), key=lambda g: (len(g[0]), g[0])):
         solved = [row for row in group if row["ac_pu"] is not None]
         at = {(row["bus"], row["phase"]): (distance[row["bus"]], row["ac_pu"]) for row in solved}
         ranges = (
@@ -49,9 +49,7 @@ def voltages(result: Record, case: Case) -> Figure:
         panel.rule("limits", y=limits.vmin_pu)
         panel.rule("limits", y=limits.vmax_pu)
         panels.append(panel)
-    caption = (
-        "From our AC power flow. A phase such as 1-2 is between phases, where there is no ground."
-    )
+    caption = "From our AC power flow: to neutral, or between phases where there is no ground."
     if "relaxed" in result.tables:
         caption += " Limits that are broken today are relaxed: see the assumptions."
     return chart("Voltage profiles", caption, panels, 2 if len(panels) == 4 else 3, same_y=True)

@@ -13,13 +13,14 @@ _DASHES = (None, "7 4", "2 4")
 def comparison(result: Record) -> Figure:
     """Reconfigure: the plan beside the feeder as built, and the plan that ignores uncertainty."""
     listed = rows(result, "comparison")
-    names = column(listed, "plan")
+    names = [row["plan"] + ", not robust" * (row["robust"] is False) for row in listed]
     loss, held = Panel("Loss, kW", y_names=names), Panel("Samples within limits, %", y_names=names)
     loss.bars("highest found in the set", column(listed, "worst_loss_kw"), SKY)
     loss.bars("at nominal load", column(listed, "loss_kw"), BLUE, 0.36)
     held.bars("", percent(column(listed, "feasible_share")), GREY)
     held.rule("all", x=100)
     caption = "All in AC. The deterministic plan is the best one if the loads stay at nominal."
+    caption += "".join(f" {r['plan'].capitalize()}: {r['breach']}." for r in listed if r["breach"])
     return chart("What the plan gains", caption, [loss, held])
 
 

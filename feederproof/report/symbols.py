@@ -41,6 +41,7 @@ SYMBOLS = {
     "switch to close": _shape(_square(6), RED, RED, 3),
     "grid former": _shape(_circle(9), INK) + _shape(_WAVE, "none", WHITE, 1.8),
 }
+MINOR = ("closed switch", "open switch", "DER")
 # These carry their element's name.
 NAMED = ("switch to open", "switch to close", "grid former", "failed or out")
 

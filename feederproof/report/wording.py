@@ -8,6 +8,7 @@ from feederproof.study.plan import Plan
 from feederproof.study.record import Record
 
 SHOWN = 8
+_FEW_SETTINGS = 3
 
 
 class Verdict(NamedTuple):
@@ -76,7 +77,7 @@ def actions(result: Record, most: int | None = SHOWN) -> Iterator[str]:
     if plan.grid_forming:
         yield f"Form the grid with {some([_former(plan, n) for n in plan.grid_forming], most)}."
     if plan.schedule is None and (following := _following(result)):
-        yield f"At nominal load, run {some(following, most)}."
+        yield f"At nominal load, run {_settings(following, 'DERs', 'dispatch.csv', most)}."
     if plan.schedule and result.problem == "resize":
         capped = (r["der"] for r in rows(result, "caps") if r["cap_kw"] < r["high_kw"] - 1e-3)
         names = list(dict.fromkeys(capped))
@@ -85,11 +86,10 @@ def actions(result: Record, most: int | None = SHOWN) -> Iterator[str]:
         yield "Keep each store within its window, as in storage.csv."
     if plan.schedule and result.problem == "schedule":
         yield "Trade, commit generators and run stores as in schedule.csv."
-    if plan.taps:
-        yield f"Hold the taps: {some([f'{k} at {v:.5g}' for k, v in plan.taps.items()], most)}."
-    if plan.capacitors:
-        banks = [f"{name} {'on' if on else 'off'}" for name, on in plan.capacitors.items()]
-        yield f"Hold the capacitors: {some(banks, most)}."
+    if taps := [f"{name} at {ratio:.6g}" for name, ratio in plan.taps.items()]:
+        yield f"Hold the taps of {_settings(taps, 'regulators', 'plan.dss', most)}."
+    if banks := [f"{name} {'on' if on else 'off'}" for name, on in plan.capacitors.items()]:
+        yield f"Hold {_settings(banks, 'capacitors', 'plan.dss', most)}."
 
 
 def gains(result: Record) -> Iterator[str]:
@@ -117,6 +117,8 @@ def _achieved(result: Record, plan: Plan) -> Iterator[str]:
         yield f"{when} {served}, and leaves {count(len(plan.shed_loads), 'load')}{size} dark."
     else:
         yield f"{when} {served}; no load is dark."
+    if result.problem == "partition" and plan.served_kw and not result.study.grid.connected:
+        yield "With the grid lost and no grid former, all would be dark."
     if plan.schedule and (partly := set(plan.schedule.served) - set(plan.shed_loads)):
         yield f"At expected load it also sheds part of {count(len(partly), 'load')}."
 
@@ -151,6 +153,12 @@ _GAINS = (
 def _changes_anything(result: Record, plan: Plan) -> bool:
     parts = (plan.grid_forming, plan.dispatch, plan.taps, plan.capacitors, plan.hardened)
     return bool(rows(result, "switching") or plan.schedule or any(parts))
+
+
+def _settings(items: list[str], what: str, file: str, most: int | None) -> str:
+    """All of a few settings, or where to find many."""
+    few = most is None or len(items) <= _FEW_SETTINGS
+    return ", ".join(items) if few else f"{len(items)} {what} as in {file}"
 
 
 def _former(plan: Plan, name: str) -> str:

@@ -37,6 +37,9 @@ def wants(s: Survey) -> Iterator[str]:
             "To add: no DER can form the grid, so this study keeps the grid connected. For "
             "microgrids, add a [[der]] with grid_forming = true and set grid.connected = false."
         )
+    supply_kw = sum(der.max_kw for der in s.network.ders)
+    if s.problem == "partition" and s.formers and supply_kw < s.load_kw:
+        yield f"To check: the DERs give {supply_kw:,.0f} kW at most, so some load will be dark."
     if s.problem == "partition" and len(s.case.graph.blocks) == 1 and not s.all_operable:
         yield (
             "To add: no switch divides the feeder, so it is served whole or not at all. List the "
@@ -60,6 +63,11 @@ def wants(s: Survey) -> Iterator[str]:
         yield "To add: the history and the prices are made up. Put in your own."
         if not any(der.dispatchable and der.kind != "pv" for der in s.network.ders):
             yield "To add: with no generator or store, only trade is scheduled. Add a [[der]]."
+    if s.raised_vmax:
+        yield (
+            f"To check: vmax_pu is {s.raised_vmax:g}, since the source is set high, and a feeder "
+            "that a storm has unloaded rises above it whatever is shed."
+        )
     if s.all_operable:
         yield "To check: the file has ties but no closed switch, so every line is taken as one."
     if s.tolerates:

@@ -60,6 +60,12 @@ class Survey:
         return bool(found and found[0])
 
     @property
+    def raised_vmax(self) -> float | None:
+        """A feeder that a storm has unloaded rises above a source that sits at the limit."""
+        highest = max((source.pu for source in self.network.sources), default=1.0) + 0.03
+        return round(highest, 3) if self.problem == "harden" and highest > 1.06 else None
+
+    @property
     def all_operable(self) -> bool:
         """With ties and no switch to open for them, as in MATPOWER, any line is taken as one."""
         small = len(self.network.lines) <= _MOST_OPERABLE
