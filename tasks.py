@@ -1,10 +1,12 @@
-"""Project tasks that need only Python: `python tasks.py demo | test | bench [ARGS]`.
+"""Project tasks that need only Python: `python tasks.py demo | test | bench | docs [ARGS]`.
 
-Each first makes `.venv` with the pinned versions of `constraints.txt`.
+Each first makes `.venv` with the pinned versions of `constraints.txt`. The report's tests need
+Chromium, and skip without it: `python tasks.py browser` installs one.
 """
 
 import hashlib
 import os
+import shutil
 import subprocess
 import sys
 import venv
@@ -56,8 +58,38 @@ def bench(*arguments: str) -> None:
     call("python", "-m", "benchmarks", *arguments)
 
 
+def docs(*arguments: str) -> None:
+    """Write the study reference and the schemas, and with `--picture` the README's picture."""
+    install()
+    call("python", "docs/generate.py", *arguments)
+
+
+def browser() -> None:
+    """Install Chromium if there is none. A failure is only reported, as its tests then skip."""
+    if any(map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))):
+        return
+    if shutil.which("apt-get") and os.geteuid() == 0:
+        fetch = ["apt-get", "install", "-qq", "--no-install-recommends", "chromium"]
+        if succeeds("apt-get", "update", "-qq") and succeeds(*fetch):
+            return
+    install("[dev]")
+    if not succeeds(str(TOOLS / "playwright"), "install", "--no-shell", "chromium"):
+        print("Chromium could not be installed, so the browser tests will skip.")
+
+
+def succeeds(*command: str) -> bool:
+    """Run a command that may fail or hang."""
+    print("+", *command, flush=True)
+    environment = {**os.environ, "DEBIAN_FRONTEND": "noninteractive"}
+    try:
+        return not subprocess.call(command, env=environment, stdout=subprocess.DEVNULL, timeout=600)
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+
+
 if __name__ == "__main__":
-    task = {"demo": demo, "test": test, "bench": bench}.get("".join(sys.argv[1:2]))
+    tasks = {each.__name__: each for each in (demo, test, bench, docs, browser)}
+    task = tasks.get("".join(sys.argv[1:2]))
     if task is None or sys.version_info < (3, 11):
         sys.exit(f"{__doc__}\nPython 3.11 or later is needed.")
     task(*sys.argv[2:])
