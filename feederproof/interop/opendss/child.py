@@ -28,6 +28,7 @@ from feederproof.interop.opendss.engine import EngineError
 MAX_SECONDS = 300.0
 MAX_MEMORY_BYTES = 16 * 2**30
 _PLACE_BYTES = 1024
+_SERVE = f"import sys, {__name__} as child; child.serve(sys.argv[1])"
 _lock = threading.RLock()
 _children: dict[int, "_Child"] = {}  # by parent, as a forked process must not share one
 
@@ -37,7 +38,7 @@ class _Child:
         self.folder = Path(tempfile.mkdtemp(prefix="feederproof-"))
         (self.folder / "place").write_bytes(bytes(_PLACE_BYTES))
         self.process = subprocess.Popen(
-            [sys.executable, "-c", f"import {__name__} as child; child.serve()"],
+            [sys.executable, "-c", _SERVE, str(self.folder)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
@@ -112,8 +113,8 @@ def _stop() -> None:
         child.stop()
 
 
-def serve() -> None:
-    """Answer the parent until it goes away."""
+def serve(folder: str) -> None:
+    """Answer the parent until it goes away. `folder` is the scratch folder that it made."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # the engine prints
@@ -123,7 +124,7 @@ def serve() -> None:
 
     from feederproof.interop.opendss.loader import Loader
 
-    with Path("place").open("r+b") as file:
+    with Path(folder, "place").open("r+b") as file:
         place = mmap.mmap(file.fileno(), _PLACE_BYTES)
 
     def mark(text: str) -> None:
@@ -146,6 +147,8 @@ def serve() -> None:
         faulthandler.cancel_dump_traceback_later()
         pickle.dump(answer, answers)
         answers.flush()
+    place.close()
+    shutil.rmtree(folder, ignore_errors=True)  # the parent may have been killed
 
 
 def _limit_resources() -> None:
