@@ -87,7 +87,7 @@ def judged(buses: int, periods: int, changes: dict[str, Any]) -> dict[str, Any]:
     found = result.validation
     return {
         "verdict": found.verdict,
-        "days in AC": f"{found.ac_feasible} of {found.samples}",
+        "days in AC": f"{found.ac_feasible} of {len(found.samples)}",
         "days in OpenDSS": f"{found.opendss_feasible} of {found.opendss_samples}",
     }
 

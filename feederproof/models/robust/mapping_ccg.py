@@ -106,11 +106,14 @@ class _Search:
         if capped.worst(self.problem.size, self.problem.x_upper[capped.cap]) is None:
             outcome.status = "infeasible"  # even the highest caps leave no set
             return outcome
-        self._search_caps(x for x in map(self._completed, options.starts) if x is not None)
+        starts = [x for x in map(self._completed, options.starts) if x is not None]
+        self._search_caps(starts)
         if options.quick and outcome.x is not None:
             outcome.status = "feasible"
             return outcome
         self._seed()
+        if outcome.gap > options.gap:
+            self._search_caps(starts)  # those for which there was no time at first
         going = True
         while going and outcome.gap > options.gap and self.time_left() > 0:
             going = self._iterate()
