@@ -56,9 +56,12 @@ class Physics:
         request: Request,
         starts: list[np.ndarray],
         veto: Veto | None = None,
+        best: Finding | None = None,
     ) -> Search:
-        """Search a variant of the case, from today's tree and some others."""
+        """Search a variant of the case, from today's tree, some others, and any `best` so far."""
         search = self.prepare(case, request)
+        if best:
+            search.ledger.record(best)
         if veto and isinstance(search, UnbalancedSearch):
             search.submit_to(veto)
         search.run([*starts, self.choices.first_tree])

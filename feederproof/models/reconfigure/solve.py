@@ -1,5 +1,6 @@
 """Solve a reconfiguration study, and read its plan."""
 
+import time
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -17,12 +18,13 @@ from feederproof.network import Note
 from feederproof.study.case import Case
 from feederproof.study.plan import Plan
 from feederproof.study.scenarios import Scenarios
-from feederproof.study.solution import Request, Solution
+from feederproof.study.solution import Clock, Request, Solution
 
 METHODS = ("auto", "ccg")
 _TRIFLE = 1e-6  # a share of the cost that is not worth operating a switch for
 _PATIENCE = 15  # plans that AC may pass over in one round
 _PATIENT_ROUNDS = 2
+_LEAST_S = 5.0  # for finding any plan under repair's margins
 _TIGHT = 1e-4
 _VETOED = Note("info", "Topologies that fail in AC were passed over. The bound still counts them")
 
@@ -36,6 +38,7 @@ class Memory:
     first: Case
     rounds: list[tuple[Plan, Case, np.ndarray]] = field(default_factory=list)
     refusal: Solution | None = None
+    first_s: float = 0.0
     vetoes: int = 0
 
 
@@ -85,11 +88,15 @@ def _search(case: Case, request: Request, memory: Memory) -> tuple[Case, Search]
     """Search the case. If repair's margins leave no plan, search the first case under a veto."""
     physics, trees = memory.physics, [tree for *_, tree in memory.rounds[-1:]]
     if physics.exact or case is memory.first:
-        return case, physics.search(case, request, trees)
+        search = physics.search(case, request, trees)
+        memory.first_s = time.monotonic() - search.ledger.outcome.started
+        return case, search
     if not memory.vetoes:
-        search = physics.search(case, replace(request, clock=request.clock.share(0.6)), trees)
-        if search.ledger.best:
-            return case, search
+        # Proving that there is no plan can take far longer than the veto, and gains nothing.
+        seconds = min(max(_LEAST_S, 5 * memory.first_s), request.clock.left() / 2)
+        brief = replace(request, clock=Clock(seconds, request.clock), quick=True)
+        if found := physics.search(case, brief, trees).ledger.best:
+            return case, physics.search(case, request, [], best=found)
     request.progress("judging each topology in AC, since margins leave no plan")
     memory.vetoes += 1
     # After a refusal, repair asks for a first plan only to measure the model's error at it.
