@@ -41,8 +41,8 @@ def test_bundled_study(cli, tmp_path):
 
 @pytest.mark.parametrize(
     ("master", "extra"),
-    [("ieee/123Bus/IEEE123Switches.dss", DERS_123)],
-    ids=["ieee123"],
+    [("ieee/123Bus/IEEE123Switches.dss", DERS_123), ("onm/network.iowa240.dss", "")],
+    ids=["ieee123", "iowa240"],
 )
 def test_public_feeder_with_the_grid_lost(cli, corpus, tmp_path, master, extra):
     (tmp_path / "s.toml").write_text(

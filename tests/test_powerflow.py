@@ -8,6 +8,10 @@ import numpy as np
 import pytest
 from support import plain_opendss
 
+import feederproof as fp
+from feederproof.powerflow.ac import AcPowerFlow
+from feederproof.powerflow.circuit import Circuit
+
 IEEE = [
     "13Bus/IEEE13Nodeckt.dss",
     "34Bus/ieee34Mod1.dss",
@@ -65,3 +69,10 @@ def test_linear_model_is_lindist3flow_on_a_line(cli, tmp_path):
     scale = 3 * np.eye(3) - 1
     drop = (scale * r + sign * x) @ power.real + (scale * x - sign * r) @ power.imag
     assert ours == pytest.approx(np.sqrt(12470**2 / 3 - 1e3 * drop), rel=1e-7)
+
+
+def test_a_batch_equals_its_samples_solved_one_by_one(corpus):
+    flow = AcPowerFlow(Circuit(fp.read(corpus / "ieee/123Bus/IEEE123Master.dss")))
+    factors = np.random.default_rng(0).uniform(0.9, 1.1, (91, 40)) * np.linspace(0.1, 1.8, 40)
+    alone = np.hstack([flow.solve(column[:, None]).voltage for column in factors.T])
+    assert abs(flow.solve(factors).voltage - alone).max() < 1e-8

@@ -89,6 +89,9 @@ def add_radial_islands(
             rules.add(conducts[k] <= first.live[end])
             if link.closed:
                 rules.add(first.closed_dark[k] <= 1 - first.live[end])
+    if not hasattr(first, "closed"):  # for users' constraints
+        states = {s.name: c for link, c in zip(links, closed, strict=True) for s in link.switches}
+        first.closed = pyo.Expression(list(states), initialize=states)
     actions = sum(
         len(link.switches) * (1 - c if link.closed else c)
         for link, c in zip(links, closed, strict=True)

@@ -1,6 +1,7 @@
 """AC power flow for many samples at once, by fixed-point iteration on one factorisation."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +10,10 @@ from feederproof.powerflow.circuit import Circuit
 from feederproof.powerflow.response import Response
 
 _MAX_ITERATIONS = 200
+_MODES = 16
+_HASTENED = 10  # iterations
+_NEAR_PU = 0.03
+_LEAST_SAMPLES = 64
 _CACHE_ENTRIES = 2**15  # legs times samples that are iterated together
 
 
@@ -60,6 +65,7 @@ class AcPowerFlow:
         self._start_drop = np.zeros_like(nominal)
         start = self._iterate(nominal, self._legs_by_emf @ circuit.emf(None), 1e-6)
         self._start_drop = self._response.legs(np.nan_to_num(start))
+        self._nominal = nominal
 
     def solve(
         self,
@@ -74,10 +80,11 @@ class AcPowerFlow:
         power, emf = circuit.leg_power(load, der_kva), circuit.emf(angle_rad)
         unloaded = np.broadcast_to(self._legs_by_emf @ emf, power.shape)
         current = np.empty_like(power)
-        step = max(32, _CACHE_ENTRIES // max(1, len(power)))
+        many = power.shape[1] >= _MODES and len(power) > 2 * _MODES
+        step = max(_LEAST_SAMPLES, _CACHE_ENTRIES // max(1, len(power)))
         for k in range(0, power.shape[1], step):
             part = np.s_[:, k : k + step]
-            current[part] = self._iterate(power[part], unloaded[part], tolerance)
+            current[part] = self._iterate(power[part], unloaded[part], tolerance, many)
         voltage = self._response.nodes(current)
         np.subtract(self._by_emf @ emf, voltage, out=voltage)
         across = circuit.legs.incidence @ voltage
@@ -85,19 +92,48 @@ class AcPowerFlow:
         delivered = (circuit.source_across @ voltage) * circuit.source_current(voltage, emf).conj()
         return Flow(voltage, delivered, across * current.conj())
 
-    def _iterate(self, power: np.ndarray, unloaded: np.ndarray, tolerance: float) -> np.ndarray:
-        """Leg currents at the fixed point, less what the matrix already carries."""
+    def _drawn(self, power: np.ndarray, across: np.ndarray) -> np.ndarray:
+        """Leg currents, less what the matrix already carries."""
+        current = self.circuit.legs.current(power, across)
+        current[self._held] -= self._y_held * across[self._held]
+        return current
+
+    @cached_property
+    def _slow_modes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The errors that the iteration is slowest to remove at nominal load, and their cure.
+
+        A few feeder-wide modes set its pace. A Newton step on those alone is nearly free.
+        """
+        centre = self._legs_by_emf @ self.circuit.emf(None) - self._start_drop
+        power, base = np.tile(self._nominal, _MODES), self._drawn(self._nominal, centre)
+        image = np.random.default_rng(0).normal(size=(2 * len(centre), _MODES))
+        for _ in range(5):
+            basis = np.linalg.qr(image)[0]
+            modes = basis[: len(centre)] + 1j * basis[len(centre) :]
+            moved = self._response.legs(base - self._drawn(power, centre + 1e-5 * modes)) / 1e-5
+            image = np.nan_to_num(np.vstack([moved.real, moved.imag]))
+        eye = np.eye(_MODES)
+        return modes.conj().T, modes @ (np.linalg.pinv(eye - basis.T @ image) - eye)
+
+    def _iterate(
+        self, power: np.ndarray, unloaded: np.ndarray, tolerance: float, hasten: bool = False
+    ) -> np.ndarray:
+        """What `_drawn` gives at the fixed point. NaN marks a sample that did not reach it."""
         across = unloaded - self._start_drop
-        power = np.ascontiguousarray(power)
+        power, near = np.ascontiguousarray(power), np.zeros(0, dtype=bool)
         with np.errstate(all="ignore"):
             for iteration in range(_MAX_ITERATIONS):
-                current = self.circuit.legs.current(power, across)
-                current[self._held] -= self._y_held * across[self._held]
+                current = self._drawn(power, across)
                 updated = unloaded - self._response.legs(current)
                 across -= updated
                 moved = abs(across.view(float)).max(axis=0, initial=0).reshape(-1, 2).max(axis=1)
                 if not (moved > tolerance).any():
                     break
+                if hasten and iteration < _HASTENED:
+                    # Far from the nominal point, its modes are no guide.
+                    near = moved < _NEAR_PU if iteration == 0 else near
+                    project, cure = self._slow_modes
+                    updated -= cure @ ((project @ across).real * near)
                 # Half steps settle the oscillation of a heavily loaded feeder.
                 across = updated if iteration < 30 else updated + across / 2
         current[:, ~(moved <= tolerance)] = np.nan

@@ -14,6 +14,7 @@ from feederproof.validation.search import load_tangent
 
 _NEAR = 0.1  # of weighted margin, within which a limit's own worst vertex is tried
 _ROOM = 0.02  # of a rating, within which the optimiser's polygons may refuse what AC allows
+_FEW_LOADS = 400
 _BATCH = 200
 _NETWORK = ("vmin", "vmax", "loading", "unbalance")
 
@@ -38,8 +39,9 @@ def existing_violations(case: Case) -> tuple[dict[Check, float], dict[Check, flo
     both = worst_at(np.vstack([uncertainty.nominal, uncertainty.worst(np.array([size, -size]))]))
     near = np.flatnonzero(np.isin(bench.kind, _NETWORK) & (both[0] * bench.weight > -_NEAR))
     if uncertainty.zones and len(near):
-        # Only the slopes' signs matter, and the linear model has those for far less work.
-        tangent = load_tangent(bench, bench.read_linear, nominal, near)
+        # Only the slopes' signs matter, and the linear model has nearly all for far less work.
+        read = bench.read_ac if len(size) <= _FEW_LOADS else bench.read_linear
+        tangent = load_tangent(bench, read, nominal, near)
         vertices = [
             uncertainty.worst(tangent.slopes(near[k : k + _BATCH]))
             for k in range(0, len(near), _BATCH)

@@ -83,7 +83,8 @@ class Replay:
             for j in self._running:
                 der_kva[j, k] = self._delivered(generator_name(bench.network.ders[j])).sum()
             supplied = wires[:, k].real.sum() + der_kva[self._running, k].real.sum()
-            served[k] = supplied - engine.Circuit.Losses()[0] / 1e3
+            # The engine's own total of losses leaves out the shunts.
+            served[k] = supplied - as_complex(engine.PDElements.AllPowers()).real.sum()
         phasors = np.vstack(
             [currents, wires[bench.rated_wires] / bench.wire_kva, bench.unbalance(voltage)]
         )

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from support.brute_force import cheapest_partition
 from support.random_feeders import random_feeder
@@ -58,3 +59,21 @@ def test_both_methods_match_enumeration(seed, tmp_path):
         assert found.status == "optimal"
         assert least * (1 - 1e-4) - 1e-3 <= found.objective <= most * (1 + 1e-4) + 1e-3
         assert found.bound <= most + 1e-3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_blocks_reduced_to_ports_give_the_optimum_of_the_full_model(seed, tmp_path):
+    study = random_study(seed, tmp_path)
+    reduced = prepare(study)
+    full = prepare(study.updated({"switching.operable": "all"}))
+    assert len(full.graph.blocks) == len(full.network.buses) > len(reduced.graph.blocks)
+
+    def keep_lines_closed(model):
+        first = model.first_stage
+        first.no_switch = pyo.ConstraintList()
+        for k, link in enumerate(full.graph.links):
+            for end in link.ends if link.name not in reduced.operable else ():
+                first.no_switch.add(sum(first.feeds[k, :]) == first.live[end])
+
+    expected = solve(full, Request(Clock(120), extend=keep_lines_closed)).objective
+    assert solve(reduced, Request(Clock(120))).objective == pytest.approx(expected, rel=1e-4)

@@ -76,7 +76,9 @@ class TwoStageProblem:
 
         Lazy rows have only an upper side.
         """
-        self._add(matrix, terms, lower, upper, -1, [None] * matrix.shape[0], lazy)
+        self._batches.append(
+            _batch(matrix, terms, lower, upper, -1, [None] * matrix.shape[0], lazy)
+        )
 
     def add_limits(
         self,
@@ -92,7 +94,7 @@ class TwoStageProblem:
         Scale the rows so that a margin of 0.1 is comfortable.
         """
         number = self._groups.setdefault(group, len(self._groups))
-        self._add(matrix, terms, -np.inf, upper, number, labels, lazy)
+        self._batches.append(_batch(matrix, terms, -np.inf, upper, number, labels, lazy))
 
     def add_limit(self, excess: Any, group: Hashable, label: Any) -> None:
         """Require one linear expression to be at most zero, as `add_limits` does."""
@@ -191,18 +193,6 @@ class TwoStageProblem:
             x_variables=xs,
             y_variables=ys,
         )
-
-    def _add(
-        self,
-        matrix: Any,
-        terms: Sequence[Any],
-        lower: ArrayLike,
-        upper: ArrayLike,
-        group: int,
-        labels: Sequence[Any],
-        lazy: ArrayLike,
-    ) -> None:
-        self._batches.append(_batch(matrix, terms, lower, upper, group, labels, lazy))
 
     def _constraints(self) -> _Batch:
         constraints = list(self.model.component_data_objects(pyo.Constraint, active=True))

@@ -1,0 +1,56 @@
+"""Partitioning on IEEE 37: `auto` beside the paper's cutting planes, and the paper's findings."""
+
+from collections.abc import Iterator
+
+import feederproof as fp
+from benchmarks._measure import CASES, measure
+from feederproof.models.partition import solve
+from feederproof.study.file import read_study
+from feederproof.study.solution import Clock, Request
+from feederproof.workflow.prepare import prepare
+
+SIX = [f"Load.{name}" for name in ("s701c", "s722c", "s728", "s731b", "s737a", "s738a")]
+
+
+def study(changes: dict) -> fp.Study:
+    return read_study(CASES / "ieee37" / "partition.toml").updated(changes)
+
+
+def solved(case: object, seconds: float) -> tuple:
+    found = solve(case, Request(Clock(seconds)))
+    return found.status, found.objective, found.bound, found.iterations
+
+
+def run(quick: bool) -> Iterator[dict]:
+    limit = 10 if quick else 300
+    for loads, method in ((SIX, "auto"), (SIX, "cutting-plane"), (None, "auto")):
+        case = prepare(study({"uncertainty.loads": loads, "solver.method": method}))
+        took = measure(solved, case, limit, repeats=3 if method == "auto" else 1)
+        yield {
+            "uncertain loads": case.uncertainty.zones,
+            "method": method,
+            **dict(zip(("status", "objective", "bound", "iterations"), took.value, strict=True)),
+            "seconds": took.seconds,
+            "peak MB": took.peak_mb,
+        }
+    samples = {"validation.samples": 200 if quick else 10_000}
+    nominal = fp.run(study({"uncertainty.load": 0, "validation.samples": 1}))
+    for level in (0.15,) if quick else (0, 0.1, 0.15, 0.25):
+        result = fp.run(study({"uncertainty.load": level, **samples}))
+        found = result.validation
+        naive = fp.validate(
+            study({"uncertainty.load": level, "validation.samples": 200 if quick else 1000}),
+            nominal,
+        ).validation
+        yield {
+            "uncertainty": f"{level:.0%}",
+            "cost": result.objective,
+            "served kW": result.plan.served_kw,
+            "linear": f"{found.linear_feasible} of {found.sample_count}",
+            "AC": found.ac_feasible,
+            "searched": f"{found.searched_feasible} of {found.searched}",
+            "OpenDSS": f"{found.opendss_feasible} of {found.opendss_samples}",
+            "nominal plan, linear": f"{naive.linear_feasible / naive.sample_count:.1%}",
+            "nominal plan, AC": f"{naive.ac_feasible / naive.sample_count:.1%}",
+            "seconds": sum(result.seconds.values()),
+        }

@@ -1,0 +1,26 @@
+"""Studies that several tests use."""
+
+from functools import cache
+
+import feederproof as fp
+from feederproof.study.file import read_study
+from support import CASES
+
+IEEE37 = CASES / "ieee37" / "partition.toml"
+FEW = {"validation.samples": 100, "validation.opendss_samples": 20, "validation.workers": 1}
+
+
+def ieee37(changes=None):
+    """The bundled study with few samples, and with some dotted keys changed."""
+    return read_study(IEEE37).updated(FEW | (changes or {}))
+
+
+@cache
+def ieee37_result(level=0.15):
+    """Its result at one uncertainty level."""
+    return fp.run(ieee37({"uncertainty.load": level}))
+
+
+def settings(changes):
+    """Dotted keys as arguments of the command."""
+    return [part for key, value in changes.items() for part in ("--set", f"{key}={value}")]

@@ -1,0 +1,34 @@
+"""The package as users get it."""
+
+import os
+import subprocess
+import sys
+
+from support import ROOT
+from support.studies import FEW, settings
+
+
+def test_the_wheel_runs_its_example_outside_the_checkout(tmp_path):
+    def python(*arguments):
+        environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+        command = [sys.executable, *map(str, arguments)]
+        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+
+    python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
+    (wheel,) = tmp_path.glob("*.whl")
+    python("-m", "pip", "install", "-q", "--no-deps", "--no-index", "--target", "site", wheel)
+    assert str(tmp_path) in python("-c", "import feederproof; print(feederproof.__file__)")
+    python("-m", "feederproof", "example", "ieee37-partition", "d")
+    assert "PASS" in python(
+        "-m", "feederproof", "run", "d/study.toml", "--out", "o", *settings(FEW)
+    )
+    written = {path.name for path in (tmp_path / "o").iterdir()}
+    assert written >= {"result.json", "plan.dss", "replay.dss", "switching.csv", "samples.csv"}
+
+
+def test_help_imports_no_solver():
+    command = [sys.executable, "-X", "importtime", "-m", "feederproof", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip().partition(".")[0] for line in done.stderr.splitlines()}
+    assert "typer" in imported and "validate" in done.stdout
+    assert not imported & {"numpy", "pyomo", "highspy", "cyipopt", "opendssdirect", "pandas"}
