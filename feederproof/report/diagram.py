@@ -117,10 +117,9 @@ class _Scene:
             hover = _hover(name, kind, steps.get(name, ""), fact)
             yield _pinned(point, hover, self._sized(kind))
         halo = {"stroke": WHITE, "stroke_width": 3, "paint_order": "stroke", "font_weight": 600}
-        boxes: list[Box] = []
-        for _, name, (x, y), _ in [item for item in found[::-1] if item[0] in NAMED][
-            :_NAMED_SYMBOLS
-        ]:
+        named = [item for item in found[::-1] if item[0] in NAMED][:_NAMED_SYMBOLS]
+        boxes: list[Box] = [(x - 8, y + 4, 16) for _, _, (x, y), _ in named]
+        for _, name, (x, y), _ in named:
             words = name.partition(".")[2]
             width = 1.2 * svg.LETTER * len(words) + 4
             free = (rise for rise in (-13, 26) if _claim(boxes, (x - width / 2, y + rise, width)))
@@ -210,7 +209,7 @@ def _fitted(at: dict[str, Point], keep_shape: bool) -> tuple[dict[str, Point], i
     points -= points.min(axis=0)
     size = np.maximum(points.max(axis=0), 1e-12)
     scale = np.array([WIDTH - 2 * _MARGIN, _TALLEST - 2 * _MARGIN]) / size
-    scale = np.full(2, scale.min()) if keep_shape else np.minimum(scale, (130, 64))
+    scale = np.full(2, scale.min()) if keep_shape else np.minimum(scale, (130, 52))
     points = points * scale + ((WIDTH - size[0] * scale[0]) / 2, _MARGIN)
     placed = {bus: (x, y) for bus, (x, y) in zip(at, points.tolist(), strict=True)}
     return placed, math.ceil(size[1] * scale[1] + 2 * _MARGIN)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from markupsafe import Markup, escape
 
+from feederproof._errors import InputError
 from feederproof._output import write_files
 
 # Okabe and Ito's palette, which stays distinct under each kind of colour blindness.
@@ -38,7 +39,10 @@ class Figure:
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Save it as an SVG file."""
-        write_files(Path(path).parent, {Path(path).name: self.svg + "\n"})
+        file = Path(path)
+        if file.suffix.lower() != ".svg":
+            raise InputError(f"{file}: a figure is saved as SVG. End its name with .svg.")
+        write_files(file.parent, {file.name: self.svg + "\n"})
 
     def _repr_svg_(self) -> str:
         return self.svg

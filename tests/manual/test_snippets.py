@@ -18,6 +18,9 @@ from feederproof.workflow import prepare
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*) ?(\S*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+COMMAND = re.compile(
+    r"^.*<<'?(\w+)'?.*\n(?:.*\n)*?\1$|^.+$", re.MULTILINE
+)  # with its here-document
 INSTALLS = re.compile(r"tasks\.py|\bpip |venv|git clone")  # CI itself runs these
 
 
@@ -42,7 +45,7 @@ def few_samples(monkeypatch):
 def run_line(line, cli):
     expected = re.search(r"# exit (\d)", line)
     for command in line.split(" && "):
-        program, *arguments = shlex.split(command, comments=True) or [""]
+        program, *arguments = shlex.split(command.partition("\n")[0], comments=True) or [""]
         if program == "feederproof":
             done = cli(*arguments)
             assert done.status == (int(expected[1]) if expected else 0), (line, done.out, done.err)
@@ -64,7 +67,7 @@ def test_the_page_works_as_written(page, cli, few_samples):
         elif language == "python":
             exec(compile(text, page.name, "exec"), names)
         else:
-            for line in text.replace("\\\n", " ").splitlines():
+            for line in (found[0] for found in COMMAND.finditer(text.replace("\\\n", " "))):
                 if not INSTALLS.search(line):
                     run_line(line, cli)
 

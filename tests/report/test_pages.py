@@ -121,6 +121,8 @@ def test_a_notebook_shows_the_verdict_tables_and_figures(solved, tmp_path):
     assert (tmp_path / "diagram.svg").read_text("utf-8").strip() == result.figure()._repr_svg_()
     with pytest.raises(fp.InputError, match="Did you mean voltages"):
         result.figure("voltage")
+    with pytest.raises(fp.InputError, match="saved as SVG"):
+        result.figure().write(tmp_path / "diagram.png")
 
 
 def test_a_fault_in_drawing_does_not_lose_the_result(solved, monkeypatch, tmp_path):

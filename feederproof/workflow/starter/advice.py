@@ -45,7 +45,7 @@ def wants(s: Survey) -> Iterator[str]:
             "To add: no switch divides the feeder, so it is served whole or not at all. List the "
             "lines that can be opened in switching.operable."
         )
-    if s.problem == "reconfigure" and not (s.open or s.stubs):
+    if s.problem == "reconfigure" and not s.has_tie:
         yield (
             "To add: the feeder has no tie, so there is nothing to reconfigure, and this study "
             "will not run yet. Add a [[tie]], and lines that may open for it in switching.operable."

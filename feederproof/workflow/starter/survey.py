@@ -66,10 +66,16 @@ class Survey:
         return round(highest, 3) if self.problem == "harden" and highest > 1.06 else None
 
     @property
+    def has_tie(self) -> bool:
+        """Whether an open line, or a stub, joins two buses that are fed."""
+        fed = (all(t.bus in self._tree for t in line.terminals) for line in self.open)
+        return bool(self.stubs) or any(fed)
+
+    @property
     def all_operable(self) -> bool:
         """With ties and no switch to open for them, as in MATPOWER, any line is taken as one."""
         small = len(self.network.lines) <= _MOST_OPERABLE
-        return self.moves_switches and bool(self.open) and not self.closed and small
+        return self.moves_switches and self.has_tie and not self.closed and small
 
     @property
     def has_many_blocks(self) -> bool:
