@@ -67,7 +67,7 @@ def search(method: str, quick: bool) -> tuple[Row, Table, tuple[Solution, dict[s
 
 def comparisons(found: tuple[Solution, dict[str, Any]], quick: bool) -> Iterator[Row]:
     """Validate the plan; set it beside the other approaches; then vary the deviation budget."""
-    (solution, memory), study = found, case33(quick)
+    (solution, memory), study = found, case33(quick).updated({"solver.gap": 0.01})
     yield {"feeder": "33-bus", **_verdict(fp.validate(study, solution.plan))}
     case = prepare(study.updated({"schedule.compare": True}))
     compared = schedule.conclude(case, solution, Request(Clock(LIMIT_S), memory=memory), None)

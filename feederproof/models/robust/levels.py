@@ -131,6 +131,8 @@ def _spend(levels: Levels, x: np.ndarray, budget: float, guess: float, precision
         # The line through the two costs nearest to the budget says where it is spent.
         (a, at_a), (b, at_b) = sorted(costs.items(), key=lambda pair: abs(pair[1] - budget))[:2]
         slope = (at_b - at_a) / (b - a)
+        if not 0 < slope < math.inf and a:  # the sets grow in steps, so neighbours can be equal
+            slope = (at_a - costs[0.0]) / a
         root = a + (budget - at_a) / slope if 0 < slope < math.inf else math.inf
         if high - low <= precision + 1e-9 or low <= root < low + precision:
             break
