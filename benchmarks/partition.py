@@ -22,7 +22,7 @@ def solved(case: object, seconds: float) -> tuple:
 
 
 def run(quick: bool) -> Iterator[dict]:
-    limit = 10 if quick else 300
+    limit = 10 if quick else 120
     for loads, method in ((SIX, "auto"), (SIX, "cutting-plane"), (None, "auto")):
         case = prepare(study({"uncertainty.loads": loads, "solver.method": method}))
         took = measure(solved, case, limit, repeats=3 if method == "auto" else 1)

@@ -133,7 +133,7 @@ class Bench:
     def unbalance(self, voltage: np.ndarray) -> np.ndarray:
         """The negative sequence of each three-phase bus, over the size of its positive."""
         negative, positive = (gauges.matrix @ voltage for gauges in self.sequences)
-        return negative / np.maximum(abs(positive), 1e-9)
+        return negative * (1 / np.maximum(abs(positive), 1e-9))
 
     def excess(self, readings: Readings, points: Points) -> np.ndarray:
         """By how much each check is exceeded at each point; negative is margin."""
@@ -155,16 +155,18 @@ class Bench:
 
     def worst(self, excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's worst check and its excess: NaN where there is no solution."""
+        solved, columns = ~np.isnan(excess).any(axis=0), np.arange(excess.shape[1])
         if not len(excess):
-            return np.full(excess.shape[1], -1), np.full(excess.shape[1], -np.inf)
-        score = np.where(
-            excess > TOLERANCE,
-            1e3 + excess * self.weight[:, None],
-            np.where(self.soft[:, None], excess * self.weight[:, None], -np.inf),
-        )
-        row = score.argmax(axis=0)
-        solved = ~np.isnan(excess).any(axis=0)
-        return row, np.where(solved, excess[row, np.arange(len(row))], np.nan)
+            return np.full(len(columns), -1), np.full(len(columns), -np.inf)
+        # Only a check that fails somewhere, or can top the best of the others, can be the worst.
+        low, high = (each.reduce(excess, axis=1) for each in (np.fmin, np.fmax))
+        floor = np.fmax.reduce((low * self.weight)[self.soft], initial=-np.inf)
+        matters = (high > TOLERANCE) | (self.soft & (high * self.weight >= floor))
+        rows = np.union1d([0], np.flatnonzero(matters))
+        weighted = excess[rows] * self.weight[rows, None]
+        within = np.where(self.soft[rows, None], weighted, -np.inf)
+        row = rows[np.where(excess[rows] > TOLERANCE, 1e3 + weighted, within).argmax(axis=0)]
+        return row, np.where(solved, excess[row, columns], np.nan)
 
     @cached_property
     def _linear_currents(self) -> sparse.csr_array:

@@ -1,6 +1,7 @@
 """Seek the loadings that are hardest in AC. Random samples cluster near nominal; these do not."""
 
 from collections.abc import Iterator
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -16,6 +17,7 @@ _TARGETS = 48  # limits that are climbed toward
 _RESTARTS = 8  # points from which the climb goes on against the best redispatch
 _STEP = 1e-3
 _BATCH = 200
+_slopes: WeakKeyDictionary[Judge, tuple[np.ndarray, Tangent]] = WeakKeyDictionary()
 
 
 def hard_points(
@@ -87,7 +89,10 @@ def _climbs(
     ]
     if not len(order) or np.isnan(seen.excess[:, 0]).any():
         return
-    tangent = load_tangent(bench, bench.read_ac, seen.points[[0]], order)
+    # The slopes take a power flow for each load, so a plan's trial and its verdict share them.
+    if judge not in _slopes:
+        _slopes[judge] = order, load_tangent(bench, bench.read_ac, seen.points[[0]], order)
+    order, tangent = order[np.isin(order, _slopes[judge][0])], _slopes[judge][1]
     targets: dict[bytes, tuple[int, np.ndarray]] = {}
     by_kind = [order[bench.kind[order] == kind] for kind in dict.fromkeys(bench.kind[order])]
     # Each kind of limit takes turns, so that thousands of like voltages do not crowd out the rest.

@@ -5,7 +5,7 @@ is nearest to binding. Margins are signed, so they also loosen what the model ju
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
 from feederproof.study.case import Case
@@ -51,14 +51,15 @@ class Attempt:
 class Repair:
     """The rounds so far. `extra` holds points that every trial includes.
 
-    `stand_by` gives the plan that changes nothing, for when tolerated limits leave the model none.
+    `stand_by` gives plans with today's taps and capacitors. A tolerated overload leaves no room,
+    and grows with a sag that the model cannot see, so these can hold where repair would shed load.
     """
 
     case: Case
     solve: Solve
     request: Request
     extra: list[Scenarios] = field(default_factory=list)
-    stand_by: Callable[[Case], Solution | None] | None = None
+    stand_by: Callable[[Case, Solution], Iterable[Solution]] | None = None
     rounds: list[Round] = field(default_factory=list)
     solve_seconds: float = 0.0
     _margins: dict[Check, float] = field(default_factory=dict)
@@ -73,8 +74,14 @@ class Repair:
             return attempt
         quick = self.solve_seconds < self.case.study.solver.time_limit_s / 30
         best = self.mend(attempt)
-        if not best.passed and self.stand_by and self.case.study.limits.existing == "tolerate":
-            best = self._as_built(self.stand_by(self.case)) or best
+        if self.stand_by and self.case.study.limits.existing == "tolerate":
+            for solution in self.stand_by(self.case, attempt.solution):
+                if not best.passed or _served_kw(solution) > _served_kw(best.solution) + 1e-6:
+                    assert solution.plan is not None
+                    judge = Judge(Subject(self.case, solution.plan, None, solution.duration_h))
+                    if (held := Attempt(solution, judge, self._try(judge, solution))).passed:
+                        return held
+                    self.rounds.pop()
         plan = best.solution.plan
         wanting = best.solution.status == "infeasible" or bool(plan and plan.shed_loads)
         wanting &= not best.solution.lossy  # such a model has no error to be doubted
@@ -98,14 +105,6 @@ class Repair:
                 return replace(attempt, solution=replace(attempt.solution, explanation=text))
             attempt = again
         return attempt
-
-    def _as_built(self, solution: Solution | None) -> Attempt | None:
-        """Leaving the feeder as it is, if that holds in AC."""
-        if solution is None or solution.plan is None:
-            return None
-        judge = Judge(Subject(self.case, solution.plan, None, solution.duration_h))
-        attempt = Attempt(solution, judge, self._try(judge, solution))
-        return attempt if attempt.passed else None
 
     def _other_way(self, best: Attempt) -> Attempt:
         """See if a plan that the linear model just rules out holds in AC, and costs less."""
@@ -191,6 +190,10 @@ class Repair:
                 check: max(margins.get(check, 0), before[check]) + _COLLAPSE_PU for check in lows
             }
         self._margins = margins
+
+
+def _served_kw(solution: Solution) -> float:
+    return solution.plan.served_kw if solution.plan else 0.0
 
 
 def _better(solution: Solution, best: Attempt) -> bool:

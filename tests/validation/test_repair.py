@@ -96,3 +96,14 @@ def test_a_shunt_that_draws_real_power_is_no_disagreement(tmp_path):
     with (tmp_path / "line.dss").open("a") as file:
         file.write("New Reactor.heater Bus1=a R=500 X=100\n")
     assert fp.validate(study).passed
+
+
+def test_a_tolerated_feeder_keeps_the_load_that_it_serves_today(corpus):
+    study = fp.Study(
+        problem="partition",
+        feeder=corpus / "ieee/123Bus/IEEE123Master.dss",
+        uncertainty={"load": 0.1},
+        limits={"existing": "tolerate"},
+    )
+    result = fp.run(study.updated(FEW))
+    assert result.passed and not result.plan.shed_loads

@@ -84,21 +84,22 @@ def solve(case: Case, request: Request) -> Solution:
     )
 
 
-def stand_by(case: Case) -> Solution | None:
-    """The feeder as it is, unless the study takes something out. No model has proved it."""
-    if case.out:
-        return None
-    plan = completed(case, Plan())
-    shed_kw = sum(load.kw for load in case.network.loads) - plan.served_kw
-    text = "The linear model has no plan that holds in AC, so the feeder is left as it is"
-    return Solution(
-        "feasible",
-        plan,
-        model="",
-        metrics={"served_kw": plan.served_kw, "shed_kw": shed_kw, "switch_actions": 0},
-        notes=(Note("info", text),),
-        duration_h=case.study.partition.duration_h,
-    )
+def stand_by(case: Case, first: Solution) -> Iterator[Solution]:
+    """The first plan with today's settings, then the feeder as it is. No model has proved them."""
+    unproved = replace(first, status="feasible", bound=None, proof="", explanation="")
+    unproved = replace(unproved, duration_h=case.study.partition.duration_h)
+    if first.plan and (first.plan.taps or first.plan.capacitors):
+        text = "Taps and capacitors stay as they are, since the model's own choice fails in AC"
+        plan = first.plan.model_copy(update={"taps": {}, "capacitors": {}})
+        yield replace(unproved, plan=plan, notes=(*first.notes, Note("info", text)))
+    if not case.out:
+        plan = completed(case, Plan())
+        shed_kw = sum(load.kw for load in case.network.loads) - plan.served_kw
+        metrics = {"served_kw": plan.served_kw, "shed_kw": shed_kw, "switch_actions": 0}
+        note = Note(
+            "info", "The feeder is left as it is, which does better in AC than the model's plans"
+        )
+        yield replace(unproved, plan=plan, objective=None, metrics=metrics, notes=(note,))
 
 
 def _starts(
