@@ -63,6 +63,8 @@ def wants(s: Survey) -> Iterator[str]:
         yield "To add: the history and the prices are made up. Put in your own."
         if not any(der.dispatchable and der.kind != "pv" for der in s.network.ders):
             yield "To add: with no generator or store, only trade is scheduled. Add a [[der]]."
+    if s.is_large and s.problem not in ("resize", "schedule"):
+        yield "To check: the feeder is large, so its loads stray in zones, and not one by one."
     if s.raised_vmax:
         yield (
             f"To check: vmax_pu is {s.raised_vmax:g}, since the source is set high, and a feeder "
