@@ -21,7 +21,7 @@ def contents(folder):
         ("load = 0.15", "load = 0,15", ["study.toml:15", "decimal point"]),
         ("connected =", "conected =", ["grid.conected", "Did you mean connected?"]),
         ('"Line.l29"', '"Line.l290"', ["switching.operable[5]", "Did you mean Line.l29?"]),
-        ('bus = "702"', 'bus = "7022"', ["der[0].bus", "Did you mean 702?"]),
+        ('bus = "702"', 'bus = "n702"', ["der[0].bus", "Did you mean 702?"]),
         ("kva = 900", "kva = 90", ["der[0]", "Raise kva"]),
         ("[grid]", '[solver]\nmethod = "cutting-plane"\n[grid]', ["solver.method", "too many"]),
     ],

@@ -32,7 +32,9 @@ def prepare(study: Study, feeder: Network | None = None) -> Case:
         today = existing_violations(case)
         if today is None:
             text = (
-                'the feeder has no power flow as built, so nothing can be tolerated. Use "enforce".'
+                "as built, the feeder has no power flow at some loading of the set, so there is no "
+                "level to tolerate. Lower uncertainty.load, set uncertainty.zones, "
+                'or use "enforce".'
             )
             raise fault(study, "limits.existing", text)
         found, overstated = today

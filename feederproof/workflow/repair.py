@@ -98,7 +98,7 @@ class Repair:
         for number in range(self.case.study.validation.repair_rounds):
             if attempt.trial is None or attempt.passed or not self.request.clock.left():
                 break
-            self._correct(attempt.trial, number)
+            self._correct(attempt.trial, attempt.solution, number)
             again = self._attempt(attempt.solution)
             if again.solution.plan is None:
                 text = f"Corrected by AC, the model has no plan. {again.solution.explanation}"
@@ -117,7 +117,7 @@ class Repair:
         if hope.trial:
             # Measure the errors at that plan, so that the result rests on no guess.
             self._margins = dict(self.case.margins.too_harsh)
-            self._correct(hope.trial, 0)
+            self._correct(hope.trial, hope.solution, 0)
             hope = self.mend(self._attempt(hope.solution, worth=best))
         if hope.passed and _better(hope.solution, best):
             return hope
@@ -166,7 +166,7 @@ class Repair:
         self.request.progress(f"round {len(self.rounds)}: the plan {trial.finding}")
         return trial
 
-    def _correct(self, trial: Trial, number: int) -> None:
+    def _correct(self, trial: Trial, solution: Solution, number: int) -> None:
         before, margins = Margins(self._margins), dict(self._margins)
         for check, error in trial.error.items():
             safety, excess = (
@@ -184,12 +184,28 @@ class Repair:
             # A former that was not measured would meet much the same losses.
             if errors := [margins[check] for check in trial.error if check.kind == kind]:
                 margins[Check(kind, ANY)] = max(min(errors), 0.0)
+        if not solution.lossy:
+            margins = _shared_losses(self.case, solution, margins) | margins
         if trial.unsolved:
             lows = {Check("vmin", ANY), *(check for check in margins if check.kind == "vmin")}
             margins |= {
                 check: max(margins.get(check, 0), before[check]) + _COLLAPSE_PU for check in lows
             }
         self._margins = margins
+
+
+def _shared_losses(
+    case: Case, solution: Solution, margins: dict[Check, float]
+) -> dict[Check, float]:
+    """A DER that took over as its island's former would have to supply the same kW of loss."""
+    ders, shared = {der.name: der for der in case.network.ders}, {}
+    for island in solution.plan.islands if solution.plan else ():
+        formers = [ders[name] for name in island.formers if name in ders]
+        kw = sum(margins.get(Check("kw_max", der.name), 0.0) * der.rated_kw for der in formers)
+        for der in (ders[name] for name in island.ders if kw > 0):
+            if der.grid_forming and der.rated_kw > 0:
+                shared[Check("kw_max", der.name)] = kw / der.rated_kw
+    return shared
 
 
 def _served_kw(solution: Solution) -> float:

@@ -5,8 +5,8 @@ An island that is proved not to hold is cut off, which raises the bound.
 """
 
 import math
+from dataclasses import replace
 
-import networkx as nx
 import numpy as np
 import pyomo.environ as pyo
 
@@ -25,7 +25,8 @@ _GUESSES = 12  # islands that may be cut off without proof before the full maste
 class TransportGuide:
     """Pass one as `Options.guide`.
 
-    `suspects` holds the islands that have failed, and is kept between rounds of repair. With
+    `earlier` is kept between rounds of repair, and holds what is worth testing again: first the
+    islands of the last plan, then each that was refuted. With
     `coupled`, constraints of the user's may tie islands together, so no test of one is a proof.
     """
 
@@ -34,10 +35,10 @@ class TransportGuide:
         case: Case,
         grid: LinearGrid,
         tests: IslandTests,
-        suspects: list[Island],
+        earlier: list[list[Island]],
         coupled: bool,
     ) -> None:
-        self.graph, self.tests, self.suspects, self._coupled = case.graph, tests, suspects, coupled
+        self.graph, self.tests, self.earlier, self._coupled = case.graph, tests, earlier, coupled
         relaxed = build_partition(case, grid, relaxed=True)
         first, self.topology = relaxed.problem.first_stage, relaxed.topology
         # Branching on links, and leaving their directions fractional, takes far fewer nodes.
@@ -63,9 +64,10 @@ class TransportGuide:
         def out_of_time(*_: float) -> bool:
             return options.time_left() <= reserve
 
-        self._try_one_former(options, examine)
-        for island in list(self.suspects):
-            self._test(island, examine)
+        for islands in list(self.earlier):
+            self._examine(islands, examine)
+        if not self.earlier:
+            self._try_one_former(options, examine)
         outcome.log(options.progress)
         while outcome.gap > options.gap and self._guesses < _GUESSES and not out_of_time():
             # Only a plan that is better by the gap is of any use.
@@ -76,7 +78,7 @@ class TransportGuide:
                 proved = cutoff if state == "infeasible" else min(master.program.bound, cutoff)
                 outcome.bound = max(outcome.bound, proved)
             wanted = outcome.gap > options.gap and master.objective < cutoff
-            held = wanted and self._examine(master.x, examine)
+            held = wanted and self._examine(self._islands(master.x), examine)
             outcome.log(options.progress)
             if held or not wanted:
                 return
@@ -92,11 +94,11 @@ class TransportGuide:
             found = self.master.x if self.master.has_solution else None
             self.master.program.set_bounds(others, 0, 1)
             if found is not None:
-                self._examine(found, examine)
+                self._examine(self._islands(found), examine)
 
-    def _examine(self, proposal: np.ndarray, examine: Examine) -> bool:
+    def _examine(self, proposal: list[Island], examine: Examine) -> bool:
         """Put together what holds of a proposal, and say if that is all of it."""
-        findings = [self._test(island, examine) for island in self._islands(proposal)]
+        findings = [self._test(island, examine) for island in proposal]
         parts = [finding.x for finding in findings if finding.x is not None]
         if len(parts) > 1:
             examine(np.max(parts, axis=0))
@@ -106,7 +108,8 @@ class TransportGuide:
         if island not in self._findings:
             found = self._findings[island] = self.tests.test(island, examine)
             if not found.whole:
-                self.suspects += [island] * (island not in self.suspects)
+                if found.refuted and found.refuted.any_ends and [island] not in self.earlier:
+                    self.earlier.append([island])
                 self._guesses += found.refuted is None or self._coupled
                 self._cut_off(found.refuted or self.tests.trunk(island))
         return self._findings[island]
@@ -121,15 +124,5 @@ class TransportGuide:
         self.master.program.add_rows(row, 1 - (row < 0).sum(), np.inf)
 
     def _islands(self, x: np.ndarray) -> list[Island]:
-        def on(variable: object) -> bool:
-            return bool(x[self._column[id(variable)]] > 0.5)
-
-        joined = nx.MultiGraph()
-        joined.add_nodes_from(n for n, live in enumerate(self.topology.live) if on(live))
-        joined.add_edges_from(
-            (*self.graph.links[k].ends, k) for k in self.tests.usable if on(self._conducts[k])
-        )
-        return [
-            Island(frozenset(blocks), frozenset(k for *_, k in joined.edges(blocks, keys=True)))
-            for blocks in sorted(nx.connected_components(joined), key=len, reverse=True)
-        ]
+        self.relaxation.load(x)
+        return self.tests.islands(replace(self.topology, conducts=self._conducts))

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import networkx as nx
 import numpy as np
+import pyomo.environ as pyo
 
 from feederproof.models.lindist3flow.grid import LinearGrid
 from feederproof.models.partition.model import PartitionModel
 from feederproof.models.robust import Matrices
 from feederproof.models.robust.outcome import Examine
+from feederproof.models.topology import Topology
 from feederproof.study.case import Case
 
 
@@ -51,6 +53,17 @@ class IslandTests:
         } - self.sourced
         self._column = {id(variable): k for k, variable in enumerate(problem.x_variables)}
 
+    def islands(self, solved: Topology) -> list[Island]:
+        """The islands of a topology whose variables have values, largest first."""
+        joined = nx.MultiGraph()
+        joined.add_nodes_from(n for n, live in enumerate(solved.live) if pyo.value(live) > 0.5)
+        conducting = (k for k in self.usable if pyo.value(solved.conducts[k]) > 0.5)
+        joined.add_edges_from((*self.graph.links[k].ends, k) for k in conducting)
+        return [
+            Island(frozenset(blocks), frozenset(k for *_, k in joined.edges(blocks, keys=True)))
+            for blocks in sorted(nx.connected_components(joined), key=len, reverse=True)
+        ]
+
     def trunk(self, island: Island) -> Island:
         """The family of islands that differ from this one only in their end blocks."""
         inner = (k for k in island.links if self.ends.isdisjoint(self.graph.links[k].ends))
@@ -79,13 +92,13 @@ class IslandTests:
         return Finding(x, refuted=widest if alone else None)
 
     def _first(self, island: Island, examine: Examine) -> tuple[np.ndarray | None, bool]:
-        refuted = True
         for start in self._starts(island):
             x, impossible = examine(start)
             if x is not None:
                 return np.where(self.problem.structure, x, np.nan), False
-            refuted &= impossible
-        return None, refuted
+            if not impossible:  # too close to call, and a weaker former would do no better
+                return None, False
+        return None, True
 
     def _starts(self, island: Island) -> Iterator[np.ndarray]:
         """The island with all else dark, led by the grid or by each former, largest first."""

@@ -15,7 +15,7 @@ from feederproof.models.robust import TwoStageProblem
 from feederproof.models.topology import Topology, add_radial_islands, add_setpoints
 from feederproof.powerflow.circuit import BASE_KVA
 from feederproof.study.case import Case
-from feederproof.study.checks import energy_window
+from feederproof.study.checks import Check, energy_window
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ def build_partition(case: Case, grid: LinearGrid, relaxed: bool = False) -> Part
     add_network = add_transport if relaxed else add_lindist3flow
     flows = add_network(problem, problem.recourse, case, grid, topology, demand)
     _add_ramped_dispatch(problem, case, topology, flows)
+    _add_outlets(problem, case, grid, topology, flows)
     shed = sum(
         cost * (1 - live) for cost, live in zip(shed_costs(case), topology.live, strict=True)
     )
@@ -104,6 +105,29 @@ def _add_ramped_dispatch(
             add_window(
                 problem, case, der, "ramp", flows.mw[der.name] - setpoint, (-ramp, ramp), forming
             )
+
+
+def _add_outlets(
+    problem: TwoStageProblem, case: Case, grid: LinearGrid, topology: Topology, flows: Flows
+) -> None:
+    """A former alone behind its switches must send its island's losses through them too.
+
+    Repair gives those losses as the margin on its kW.
+    """
+    for der in grid.formers:
+        block, check = (
+            case.graph.blocks[case.graph.block_of[der.terminal.bus]],
+            Check("kw_max", der.name),
+        )
+        links = [m for k, m in grid.links.items() if block.number in case.graph.links[k].ends]
+        outlet = sum(model.limits_mva(case).sum() for model in links)
+        alone = not block.loads and len(block.ders) == 1
+        if alone and case.margins[check] > 0 and outlet * BASE_KVA < der.max_kw:
+            window, forming = (
+                (None, outlet * topology.live[block.number]),
+                topology.forming[der.name],
+            )
+            add_window(problem, case, der, "kw", flows.mw[der.name], window, forming)
 
 
 def _generation_cost(case: Case, topology: Topology, flows: Flows) -> Any:

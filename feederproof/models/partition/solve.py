@@ -52,9 +52,9 @@ def solve(case: Case, request: Request) -> Solution:
         starts=list(_starts(case, model, problem, memory.get("x"))),
         quick=request.quick,
     )
+    tests, earlier = IslandTests(case, grid, model, problem), memory.setdefault("islands", [])
     if len(grid.blocks) > _FEW_BLOCKS:
-        tests, suspects = IslandTests(case, grid, model, problem), memory.setdefault("suspects", [])
-        guide = TransportGuide(case, grid, tests, suspects, coupled=request.extend is not None)
+        guide = TransportGuide(case, grid, tests, earlier, coupled=request.extend is not None)
         options = replace(options, guide=guide)
     outcome = METHODS[study.solver.method](problem, options)
     solution = as_solution(outcome, study.solver.method)
@@ -62,6 +62,7 @@ def solve(case: Case, request: Request) -> Solution:
         return replace(solution, explanation=explain_infeasible(case, problem, outcome, request))
     memory.update(x=outcome.x, scenarios=list(outcome.scenarios))
     problem.load(outcome.x, outcome.y)
+    earlier.insert(0, tests.islands(model.topology))
     plan = _read_plan(case, model, outcome)
     worst = np.ones((len(outcome.scenarios), len(case.network.loads)))
     worst[:, model.varying] = outcome.scenarios

@@ -11,7 +11,7 @@ from feederproof.models.robust.matrices import Matrices
 from feederproof.models.robust.outcome import Options, Outcome, describe, relative_gap
 from feederproof.models.robust.prover import Incumbent, Prover
 
-_START_ROUNDS = 8  # of adding scenarios, in the hope of deciding one start
+_START_ROUNDS = 5  # of adding scenarios, in the hope of deciding one start
 
 
 def solve_ccg(problem: Matrices, options: Options) -> Outcome:
@@ -133,8 +133,7 @@ class _Search:
             if not found and abs(master.unrounded - master.x)[problem.coarse].any():
                 master.require_whole(problem.structure | problem.coarse)
                 continue
-            while not (found or prover.exhausted):
-                found = prover.try_affine()
+            found = found or prover.try_affine()
             return found.x if found else None, False
         return None, False
 

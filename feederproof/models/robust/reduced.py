@@ -35,7 +35,7 @@ class Reduced:
         held = problem.structure | (problem.x_lower == problem.x_upper)
         self._free, self._held = sparse.diags_array(1.0 * ~held), np.where(held, x, 0.0)
         self._gates = sparse.diags_array(problem.gates(x))
-        core, lower, upper = _as_bounds(self._substituted(problem.rows), problem)
+        core, lower, upper = as_bounds(self._substituted(problem.rows), problem)
         pinned = upper - lower <= _SAME
         equal, core = _equalities(_without(core, pinned, lower))
 
@@ -97,7 +97,7 @@ class Reduced:
         return moves | (rows.y @ self.y0 > rows.upper + TOLERANCE)
 
 
-def _as_bounds(rows: Rows, problem: Matrices) -> tuple[Rows, np.ndarray, np.ndarray]:
+def as_bounds(rows: Rows, problem: Matrices) -> tuple[Rows, np.ndarray, np.ndarray]:
     """Tighten the bounds of y by the rows that hold a single y. Limits stay rows as well."""
     single = (np.diff(rows.y.indptr) == 1) & (np.diff(rows.x.indptr) + np.diff(rows.u.indptr) == 0)
     single &= rows.group < 0

@@ -15,7 +15,7 @@ from feederproof.models.robust.matrices import (
     most_violated,
 )
 from feederproof.models.robust.program import Program
-from feederproof.models.robust.reduced import _as_bounds as as_bounds
+from feederproof.models.robust.reduced import as_bounds
 
 _VIOLATION_PRICE = 1e4  # times the dearest recourse
 _ROOM_PRICE = 1e-5

@@ -26,7 +26,7 @@ _FAILURE_NODES = 400  # what a tree that breaks a limit counts toward that
 _SCENARIOS = 24
 _TRIALS_PER_CUT = 10  # screenings that each success pays for
 _REPORT_S = 2.0
-_PROOF = "in LinDist3Flow, each limit holds at the vertex of the set that is worst for it"
+_PROOF = "each limit holds without the losses at the vertex of the set that is worst for it"
 _NO_PROOF = "none in the model. The plan changes nothing, and holds in AC at the points tested"
 
 
