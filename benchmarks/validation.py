@@ -71,7 +71,8 @@ def batch_beside_loop(name: str, count: int) -> dict:
 
     theirs, ours = timed(loop, repeats=3), timed(batch, repeats=3)
     volts = engine.node_volts(dss)
-    error = abs(ours.value - np.array([volts[key] for key in circuit.keys]) / circuit.base_v)
+    fed = [circuit.index[key] for key in circuit.fed]
+    error = abs(ours.value[fed] - [volts[key] for key in circuit.fed] / circuit.base_v[fed])
     return {
         "feeder": name,
         "OpenDSS loop, ms a sample": theirs.seconds / count * 1e3,
