@@ -16,6 +16,7 @@ from feederproof.models.topology import add_radial_islands, add_setpoints, read_
 from feederproof.study.case import Case
 from feederproof.study.solution import Clock
 
+_SCREEN_S = 5.0  # a warm simplex can stall, and a screen that is cut short only rules out less
 _SCREENS = 4  # scenarios in the quick test
 
 
@@ -59,7 +60,7 @@ class Feasibility:
             return True
         screen.program.set_bounds(self._items, held.x_lower[self._items], held.x_upper[self._items])
         while True:
-            state = screen.solve(self.request.clock.left(), 0.0)
+            state = screen.solve(min(self.request.clock.left(), _SCREEN_S), 0.0)
             if state != "optimal" or not screen.activate_violated():
                 return state == "infeasible"
 
