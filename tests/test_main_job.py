@@ -1,7 +1,6 @@
 """Partitioning from the command line, checked in plain OpenDSS."""
 
 import csv
-import json
 
 import pytest
 from support import CASES, plain_opendss
@@ -14,15 +13,7 @@ DERS_123 = "".join(
 
 
 def check_replay(folder):
-    """Plain OpenDSS serves the planned loads, and only those, within the limits."""
-    plan = json.loads((folder / "result.json").read_text())["plan"]
-    engine = plain_opendss.compiled(folder / "replay.dss")
-    assert engine.Solution.Converged()
-    drawn = plain_opendss.load_kw(engine)
-    assert sum(drawn.values()) == pytest.approx(plan["served_kw"], rel=1e-3)
-    assert all(abs(drawn[name]) < 1e-3 for name in plan["shed_loads"])
-    volts = plain_opendss.load_voltages_pu(engine)
-    assert volts.min() >= 0.95 and volts.max() <= 1.05
+    plan, engine = plain_opendss.check_replay(folder, rel=1e-3)
     assert plain_opendss.worst_line_loading(engine) <= 1
     return plan
 

@@ -68,9 +68,17 @@ class Case:
 
     def tightened(self, margins: Margins) -> "Case":
         """The case with these margins added to its own."""
-        case = replace(self, margins=self.margins + margins)
+        return self.varied(margins=self.margins + margins)
+
+    def varied(self, **changes: Any) -> "Case":
+        """A copy that keeps the block graph, for changes that leave the blocks as they are."""
+        case = replace(self, **changes)
         case.__dict__["graph"] = self.graph
         return case
+
+    def as_built(self) -> "Case":
+        """The case with nothing out of service."""
+        return replace(self, network=self.today, out=frozenset())
 
 
 def read_feeder(study: Study) -> Network:

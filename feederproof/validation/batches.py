@@ -1,5 +1,6 @@
 """Judge one batch of scenarios in all three ways, and keep only what the verdict needs."""
 
+import pickle
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -74,8 +75,6 @@ def judge_pickled(subject: bytes, draw: Draw) -> Batch:
 
 @lru_cache(maxsize=1)
 def _judge_of(subject: bytes) -> Judge:
-    import pickle
-
     loaded: Subject = pickle.loads(subject)  # sent by our own process, never read from a file
     return Judge(loaded)
 

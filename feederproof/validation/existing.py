@@ -1,7 +1,5 @@
 """The limits that the feeder breaks today, before any plan."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from feederproof.study.case import Case
@@ -25,7 +23,7 @@ def existing_violations(case: Case) -> tuple[dict[Check, float], dict[Check, flo
 
     None means that the feeder has no power flow as built.
     """
-    today = replace(case, network=case.today, out=frozenset())
+    today = case.as_built()
     judge = Judge(Subject(today, completed(today, Plan())))
     bench, uncertainty = judge.bench, case.uncertainty
     nominal = judge.proposer.setpoints  # type: ignore[union-attr]

@@ -24,7 +24,7 @@ def largest_uncertainty(subject: Subject, found: Validation, progress: Progress)
     nominal load, or that its uncertainty is not a share of the loads.
     """
     study = subject.case.study
-    if subject.recourse or getattr(study.uncertainty, "history", None):
+    if subject.recourse or study.uncertainty.history:
         return None
     own, passed = study.uncertainty.load, found.verdict == "pass"
     start = int(own * _STEPS + 1e-9)
@@ -56,6 +56,5 @@ def _judge_at(subject: Subject, level: float) -> Judge:
         }
     )
     uncertainty = load_set(study, case.today, Names("study"))
-    changed = replace(case, study=study, uncertainty=uncertainty)
-    changed.__dict__["graph"] = case.graph
+    changed = case.varied(study=study, uncertainty=uncertainty)
     return Judge(replace(subject, case=changed))

@@ -135,6 +135,5 @@ def _solution(case: Case, given: object, origin: object) -> Solution:
 
 def _still_dark(case: Case, plan: Plan) -> tuple[str, ...]:
     """The loads that have no supply as the feeder is built, and that the plan leaves so."""
-    today = replace(case, network=case.today, out=frozenset())
-    dark = set(completed(today, Plan()).shed_loads)
+    dark = set(completed(case.as_built(), Plan()).shed_loads)
     return tuple(name for name in completed(case, plan).shed_loads if name in dark)

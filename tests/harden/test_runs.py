@@ -3,6 +3,7 @@
 import csv
 import json
 import pickle
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -27,17 +28,7 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
-def check_replay(folder, vmin=0.95, vmax=1.05):
-    """Plain OpenDSS serves the planned kW under the worst contingency, within the limits."""
-    plan = json.loads((folder / "result.json").read_text())["plan"]
-    engine = plain_opendss.compiled(folder / "replay.dss")
-    assert engine.Solution.Converged()
-    drawn = plain_opendss.load_kw(engine)
-    assert sum(drawn.values()) == pytest.approx(plan["served_kw"], rel=1e-4)
-    assert all(abs(drawn[name]) < 1e-3 for name in plan["shed_loads"])
-    volts = plain_opendss.load_voltages_pu(engine)
-    assert volts.min() >= vmin and volts.max() <= vmax
-    return plan, engine
+check_replay = partial(plain_opendss.check_replay, rel=1e-4)
 
 
 def units(generators, stores, kva=625):

@@ -1,9 +1,11 @@
 """OpenDSS with none of our code: where expected values come from."""
 
+import json
 from functools import cache
 
 import numpy as np
 import opendssdirect
+import pytest
 
 
 @cache
@@ -53,3 +55,16 @@ def worst_line_loading(engine):
     return max(
         max(engine.CktElement.CurrentsMagAng()[::2]) / line.NormAmps() for line in engine.Lines
     )
+
+
+def check_replay(folder, vmin=0.95, vmax=1.05, *, rel):
+    """Plain OpenDSS serves the planned loads, and only those, within the limits."""
+    plan = json.loads((folder / "result.json").read_text())["plan"]
+    engine = compiled(folder / "replay.dss")
+    assert engine.Solution.Converged()
+    drawn = load_kw(engine)
+    assert sum(drawn.values()) == pytest.approx(plan["served_kw"], rel=rel)
+    assert all(abs(drawn[name]) < 1e-3 for name in plan["shed_loads"])
+    volts = load_voltages_pu(engine)
+    assert volts.min() >= vmin and volts.max() <= vmax
+    return plan, engine

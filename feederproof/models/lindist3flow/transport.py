@@ -57,13 +57,12 @@ def add_transport(
     for number in grid.blocks:
         known["live",] = topology.live[number]
         supply[number], slack[number] = _balance(problem, case, grid, number, known, most)
-    fed = {n: problem.span([supply[n]])[:, 0] + [-slack[n], slack[n]] for n in grid.blocks}
-    led = {number: ends.copy() for number, ends in fed.items()}
+    spans = {n: problem.span([supply[n]])[:, 0] + [-slack[n], slack[n]] for n in grid.blocks}
     for name, model in grid.sources.items():
         number = graph.block_of[model.source.terminal.bus]
         supply[number] += home.formed[name]
         # A former gives no more than the same DER could as a follower, which is counted already.
-        led[number] += home.formed[name].bounds if name not in following else (0, 0)
+        spans[number] += home.formed[name].bounds if name not in following else (0, 0)
     arcs = {
         arc: (graph.links[arc[0]].ends[1 - arc[1]], graph.links[arc[0]].ends[arc[1]])
         for arc in topology.feeds
@@ -74,7 +73,7 @@ def add_transport(
         rating = np.maximum(grid.links[k].limits_mva(case), 0).sum()
         lower, upper = 0, 0
         for side in (s for s in (0, 1) if (k, s) in arcs):
-            ends = np.clip(_passed(onward, *arcs[k, side], led), -rating, rating)
+            ends = np.clip(_passed(onward, *arcs[k, side], spans), -rating, rating)
             low, high = ends if side else -ends[::-1]
             lower, upper = (
                 lower + low * topology.feeds[k, side],

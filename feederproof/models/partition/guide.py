@@ -26,8 +26,8 @@ class TransportGuide:
     """Pass one as `Options.guide`.
 
     `earlier` is kept between rounds of repair, and holds what is worth testing again: first the
-    islands of the last plan, then each that was refuted. With
-    `coupled`, constraints of the user's may tie islands together, so no test of one is a proof.
+    islands of the last plan, then each that was refuted. With `coupled`, constraints of the user's
+    may tie islands together, so no test of one is a proof.
     """
 
     def __init__(
@@ -38,7 +38,7 @@ class TransportGuide:
         earlier: list[list[Island]],
         coupled: bool,
     ) -> None:
-        self.graph, self.tests, self.earlier, self._coupled = case.graph, tests, earlier, coupled
+        self.tests, self.earlier, self._coupled = tests, earlier, coupled
         relaxed = build_partition(case, grid, relaxed=True)
         first, self.topology = relaxed.problem.first_stage, relaxed.topology
         # Branching on links, and leaving their directions fractional, takes far fewer nodes.

@@ -23,8 +23,7 @@ def scaled(case: Case, share: float) -> Case:
     full = case.uncertainty
     low, high = (full.nominal + share * (side - full.nominal) for side in (full.low, full.high))
     zone = full.zone if share else np.full_like(full.zone, -1)
-    smaller = replace(case, uncertainty=replace(full, low=low, high=high, zone=zone))
-    smaller.__dict__["graph"] = case.graph
+    smaller = case.varied(uncertainty=replace(full, low=low, high=high, zone=zone))
     return smaller
 
 

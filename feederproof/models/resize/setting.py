@@ -41,8 +41,7 @@ class Setting:
 
     def with_margins(self, margins: Margins) -> "Setting":
         """The setting with these margins in place of its own."""
-        case = replace(self.case, margins=margins)
-        case.__dict__["graph"] = self.case.graph
+        case = self.case.varied(margins=margins)
         return replace(self, case=case, view=self.view and one_line(case))
 
 
