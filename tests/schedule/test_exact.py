@@ -10,9 +10,12 @@ from support.small_day import extensive_cost, small_study, vertices
 import feederproof as fp
 from feederproof.models.robust import Options, adversary, worst_cost
 from feederproof.models.robust.cuts import Cuts
-from feederproof.models.robust.stage_master import least_average
-from feederproof.models.robust.stage_policy import Sight, StagePolicy
+from feederproof.models.robust.stage_ceiling import Ceilings
+from feederproof.models.robust.stage_master import StageMaster, least_average
+from feederproof.models.robust.stage_memory import State, every_run
+from feederproof.models.robust.stage_policy import StagePolicy
 from feederproof.models.robust.stage_split import Corners, split_links
+from feederproof.models.robust.stages import SecondStage
 from feederproof.models.schedule.compare import classic_igdt
 from feederproof.models.schedule.day import read_day
 from feederproof.models.schedule.planner import Planner
@@ -64,16 +67,60 @@ def test_the_confidence_is_the_highest_that_the_budget_buys(tmp_path):
 
 
 @pytest.mark.parametrize("budget", [None, 1.5])
-@pytest.mark.parametrize("sight", [Sight(1, 0), Sight(1, 1), Sight(2, 1)])
-def test_a_policy_never_claims_less_than_its_plan_can_cost(tmp_path, budget, sight):
+@pytest.mark.parametrize("marked", [(), {State(1, (0, 2)), State(2, (0, 2, 1))}, every_run(3, 3)])
+def test_a_policy_never_claims_less_than_its_plan_can_cost(tmp_path, budget, marked):
     study = small_study(tmp_path, {"uncertainty.budget": budget})
     planner = Planner(read_day(prepare(study)))
     staged = planner.staged.over(planner.day.within(0.7))
     all_on, lazy = np.ones(len(staged.problem.cost)), np.zeros(len(staged.problem.lazy), bool)
-    policy = StagePolicy(split_links(staged.holding(all_on)), Corners.of(staged, 9), sight, lazy)
-    ceiling = policy.solve((), 1e-6, math.inf, lambda: math.inf)
-    cost = true_cost(study, 0.7, planner.plan(ceiling.x, 0.7).schedule)
-    assert cost - 0.01 <= ceiling.objective <= 1.1 * cost
+    policy = StagePolicy(split_links(staged.holding(all_on)), Corners.of(staged, 9), lazy, marked)
+    for level in (0.7, 0.8, 0.4):
+        policy.move(Corners.of(staged.over(planner.day.within(level)), 9))
+        ceiling = policy.solve(1e-6, math.inf, lambda: math.inf)
+        cost = true_cost(study, level, planner.plan(ceiling.x, level).schedule)
+        assert cost - 0.01 <= ceiling.objective <= 1.1 * cost
+
+
+def test_a_policy_learns_what_to_remember(tmp_path):
+    study = small_study(tmp_path)
+    planner = Planner(read_day(prepare(study)))
+    staged = planner.staged.over(planner.day.within(0.7))
+    all_on, corners = np.ones(len(staged.problem.cost)), Corners.of(staged, 9)
+    ceilings = Ceilings(SecondStage(staged), Cuts(), Options(gap=1e-5))
+    learnt = ceilings.prove(staged, corners, all_on, math.inf)
+    forgetful, total = (
+        StagePolicy(
+            split_links(staged.holding(all_on)), corners, ceilings.second.active, marked
+        ).solve(1e-6, math.inf, lambda: math.inf)
+        for marked in ((), every_run(3, 3))
+    )
+    assert learnt.objective == pytest.approx(total.objective, rel=1e-5)
+    assert learnt.objective < forgetful.objective - 0.1
+    assert len(learnt.memory.states) < len(total.memory.states)
+    assert true_cost(study, 0.7, planner.plan(learnt.x, 0.7).schedule) <= learnt.objective + 0.01
+
+
+@pytest.mark.parametrize("budget", [None, 1.5])
+def test_a_masters_duals_bound_the_cost_at_other_confidences(tmp_path, budget):
+    study = small_study(tmp_path, {"uncertainty.budget": budget})
+    planner = Planner(read_day(prepare(study)))
+    staged, lazy = planner.staged.relaxed(), np.ones(len(planner.staged.problem.lazy), bool)
+
+    def solved(points):
+        master = StageMaster(staged, lazy)
+        for u in points:
+            master.add_scenario(u)
+        assert master.solve(math.inf, 0.0) == "optimal"
+        return master
+
+    floor = solved(planner.day.within(0.6).vertices()).floor()
+    for level in (0.1, 0.55, 0.6, 0.65, 0.8):
+        bound, points = floor.over(staged.over(planner.day.within(level)))
+        assert planner.day.within(level).contains(points).all()
+        assert bound <= solved(points).objective + 0.01 <= true_cost(study, level) + 0.02
+        if abs(level - 0.6) < 0.1:  # duality is exact where the duals came from, and close nearby
+            close = 1e-6 if level == 0.6 else 0.01
+            assert bound == pytest.approx(solved(points).objective, rel=close)
 
 
 def test_the_comparators_match_their_extensive_forms(tmp_path):

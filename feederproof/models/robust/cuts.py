@@ -4,14 +4,12 @@ A cut is kept as a direction: the recourse's dual prices on the uncertain values
 depend on the set, so in any set its farthest vertex is a scenario to start from.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from feederproof.models.robust.stage_policy import Block, Sight
-
-SHORT_SIGHT, LONG_SIGHT = Sight(1, 1), Sight(2, 1)
+from feederproof.models.robust.stage_memory import Block, State
 
 
 @dataclass
@@ -21,7 +19,8 @@ class Cuts:
     weights: dict[bytes, float] = field(default_factory=dict)
     x: np.ndarray | None = None
     blocks: Sequence[Block] = ()
-    sight: Sight = SHORT_SIGHT
+    suspects: Sequence[Collection[int]] = ()
+    marked: frozenset[State] = frozenset()
 
     def heaviest(self, count: int) -> list[np.ndarray]:
         """The directions that have mattered most, and most lately."""

@@ -9,6 +9,8 @@ import numpy as np
 from feederproof.models.robust.cuts import Cuts
 from feederproof.models.robust.matrices import UncertaintySet
 from feederproof.models.robust.outcome import Options, Outcome
+from feederproof.models.robust.stage_ceiling import Ceilings
+from feederproof.models.robust.stage_master import Floor
 from feederproof.models.robust.stages import SecondStage, Staged
 from feederproof.models.robust.worst_cost import WorstCost
 
@@ -28,6 +30,7 @@ class Levels:
     ) -> None:
         self.top, self.options, self.cuts = top, options, cuts
         self.second = SecondStage(staged)
+        self._shared = None if cuts is None else self._start(cuts)
         self.pruned: list[float] = []
         self._staged, self._family = staged, family
         self._searches: dict[float, WorstCost] = {}
@@ -38,9 +41,12 @@ class Levels:
             say = self.options.progress
             options = replace(self.options, progress=lambda text: say(f"at {level:.3f}, {text}"))
             staged = self._staged.over(self._family(level))
-            cuts = Cuts() if alone or self.cuts is None else self.cuts
-            self._searches[level] = WorstCost(self.second, staged, cuts, options)
+            ceilings, floors = (None if alone else self._shared) or self._start(Cuts())
+            self._searches[level] = WorstCost(staged, ceilings, floors, options)
         return self._searches[level]
+
+    def _start(self, cuts: Cuts) -> tuple[Ceilings, list[Floor]]:
+        return Ceilings(self.second, cuts, self.options), []
 
     @property
     def outcomes(self) -> dict[float, Outcome]:
@@ -106,7 +112,7 @@ def secant_search(levels: Levels, budget: float, tolerance: float, guess: float 
     while levels.options.time_left() > 0:
         x = x if cuts.x is None else cuts.x
         assert x is not None
-        guess = _spend(levels, x, budget, guess, max(tolerance / 5, _STEP))
+        guess = _spend(levels, x, budget, guess, _STEP)
         if levels.options.quick:
             return
         found = levels.outcomes[guess]

@@ -11,11 +11,15 @@ from scipy import sparse
 
 State = Literal["optimal", "infeasible", "stopped"]
 _Status = highspy.HighsModelStatus
+_SETTLED = (_Status.kOptimal, _Status.kTimeLimit, _Status.kInterrupt, _Status.kObjectiveBound)
 _TINY = 2e-9  # HiGHS drops smaller coefficients, with a warning
 
 
 class Program:
-    """An LP or MILP to minimise. "stopped" covers every end that proves nothing."""
+    """An LP or MILP to minimise. "stopped" covers every end that proves nothing.
+
+    With the option `objective_bound`, "infeasible" says only that no solution is under it.
+    """
 
     def __init__(self, **options: Any) -> None:
         self._highs = highspy.Highs()
@@ -108,7 +112,7 @@ class Program:
         """Solve. A MILP asks `stop(bound, objective)` often whether to end early."""
         self._stop = stop
         status = self._run(seconds)
-        if status not in (_Status.kOptimal, _Status.kTimeLimit, _Status.kInterrupt):
+        if status not in _SETTLED:
             # Presolve has given wrong answers, and a stale basis can stall: ask again without.
             self._highs.clearSolver()
             self.set(presolve="off")
@@ -116,7 +120,9 @@ class Program:
             self.set(presolve="choose")
         if status in (_Status.kOptimal, _Status.kModelEmpty):
             return "optimal"
-        return "infeasible" if status == _Status.kInfeasible else "stopped"
+        return (
+            "infeasible" if status in (_Status.kInfeasible, _Status.kObjectiveBound) else "stopped"
+        )
 
     @property
     def has_solution(self) -> bool:

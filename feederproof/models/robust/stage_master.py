@@ -1,10 +1,12 @@
 """The master problem of a staged recourse: for the worst scenario, or for their average."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
 from feederproof.models.robust.master import Master
+from feederproof.models.robust.matrices import Rows
 from feederproof.models.robust.stages import Staged
 
 # These masters are mostly settled at the root, where restarts and heuristics only add time.
@@ -16,6 +18,30 @@ _MIP_OPTIONS = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class Floor:
+    """A linear master's duals. A set enters only the right sides, so they bound the cost in any.
+
+    Each row of `points` is a scenario, of `slopes` the value's derivative by it through the rows,
+    and of `savings` the derivative by the upper bound of each y.
+    """
+
+    value: float
+    points: np.ndarray
+    slopes: np.ndarray
+    savings: np.ndarray
+
+    def over(self, staged: Staged) -> tuple[float, np.ndarray]:
+        """The bound for the same problem over its own set, and the scenarios that it rests on."""
+        caps, capped = staged.caps, np.unique(staged.caps.y.indices)
+        directions = self.slopes - self.savings[:, caps.y.indices] @ caps.u
+        points = staged.problem.uncertainty.worst(directions)
+        bound = self.value + np.sum(self.slopes * (points - self.points))
+        for saving, old, new in zip(self.savings, self.points, points, strict=True):
+            bound += saving[capped] @ (staged.y_upper(new)[capped] - staged.y_upper(old)[capped])
+        return float(bound), points
+
+
 class StageMaster(Master):
     """A master that starts with the `active` lazy rows."""
 
@@ -25,6 +51,7 @@ class StageMaster(Master):
         self._staged = staged
         self._cost_rows: list[int] = []
         self.activate(np.flatnonzero(active))
+        self._first_active = int(active.sum())
 
     def add_scenario(self, u: np.ndarray) -> bool:
         """Add a point of the set, unless it is there already."""
@@ -43,6 +70,23 @@ class StageMaster(Master):
         own = np.add.outer(self._cost_rows, np.arange(1 - len(self.problem.rows), 1))
         binds = (abs(duals[own]) > 1e-7).any(axis=1)
         return share / max(share.sum(), 1e-12) + 0.01 * binds
+
+    def floor(self) -> Floor:
+        """The last linear solution's bound. No lazy row may have been added since the start."""
+        assert self.active.sum() == self._first_active
+        rows = Rows.joined([self.problem.rows, self.problem.lazy[self.active]])
+        own = np.add.outer(self._cost_rows, np.arange(len(rows)) + 1 - len(self.problem.rows))
+        duals = self.program.duals[own]
+        used = np.flatnonzero(duals.any(axis=1))
+        duals, points = duals[used], np.array(self.scenarios)[used]
+        return Floor(self.objective, points, -(duals @ rows.u), np.minimum(-(duals @ rows.y), 0))
+
+    def start_near(self, x: np.ndarray, held: np.ndarray, seconds: float) -> None:
+        """Leave a linear master with the basis that is best when x is `held`: a quick way in."""
+        at, problem = np.flatnonzero(held), self.problem
+        self.program.set_bounds(at, x[at], x[at])
+        self.program.solve(seconds)
+        self.program.set_bounds(at, problem.x_lower[at], problem.x_upper[at])
 
     def average(self) -> None:
         """Count the mean of the scenarios' costs in place of the highest."""

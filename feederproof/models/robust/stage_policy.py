@@ -1,43 +1,27 @@
 """Bound the worst recourse cost from above, by a policy that sees only a few stages at a time.
 
 Each row that links two stages is cut in two at a window, so that the stages can be solved apart.
-A stage is low if its scenario lies below nominal, and high otherwise, and each window depends on
-which of the stages around it are low. The worst sequence is then a longest path, in which the
-budgets enter by their multipliers. Cost is convex, so it is enough to try each stage's corners.
+The windows depend on a state: what the policy remembers. The worst scenario is then a longest path
+through the states, in which the budgets enter by their multipliers. Cost is convex, so it is enough
+to try each stage's corners. A linear program chooses the windows, but only trying them proves.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import islice, product
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from feederproof.models.robust.master import first_stage_program
 from feederproof.models.robust.matrices import Rows
+from feederproof.models.robust.stage_memory import Block, Memory, State, Step
 from feederproof.models.robust.stage_split import Corners, Split
 from feederproof.models.robust.stages import SecondStage
 
-Pattern = tuple[int, ...]  # for each stage in sight, 1 if it is high
 _FAR = 1e9
-
-
-class Sight(NamedTuple):
-    """How many stages before and after its own a stage's recourse depends on."""
-
-    behind: int
-    ahead: int
-
-
-class Block(NamedTuple):
-    """One stage's recourse at one of its corners, when the stages in sight follow a pattern."""
-
-    stage: int
-    pattern: Pattern
-    corner: int
+_FELT = 1e-7  # a smaller dual is the solver's noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,19 +34,39 @@ class Ceiling:
     x: np.ndarray
     objective: float
     weights: dict[Block, float]
+    memory: Memory
+
+
+@dataclass(frozen=True, eq=False)
+class _Placed:
+    """A block in the program: the columns that its stage's rows refer to, and those rows."""
+
+    columns: np.ndarray
+    cost_row: int
+    rows: list[np.ndarray]
 
 
 class StagePolicy:
-    """The cheapest such policy, and the continuous x with it. Blocks enter as they are needed."""
+    """The cheapest such policy, and the continuous x with it. Blocks enter as they are needed.
 
-    def __init__(self, split: Split, corners: Corners, sight: Sight, active: np.ndarray) -> None:
+    It remembers the `marked` states. `known` blocks once mattered, and `suspects` are the corners
+    of each stage that it tries first.
+    """
+
+    def __init__(
+        self,
+        split: Split,
+        corners: Corners,
+        active: np.ndarray,
+        marked: Collection[State] = (),
+        known: Iterable[Block] = (),
+        suspects: Sequence[Collection[int]] = (),
+    ) -> None:
         self.staged = staged = split.staged
-        self._corners, self._sight, self._window_stage = corners, sight, split.window_stage
-        self._high = (corners.height >= 0).astype(int)
-        beyond = [[1]]  # the time outside the horizon counts as high
-        kinds = [np.unique(each).tolist() for each in self._high.T]
-        kinds = beyond * sight.behind + kinds + beyond * sight.ahead
-        self._in_sight = [kinds[t : t + sum(sight) + 1] for t in range(staged.count)]
+        self.corners, self.memory = corners, Memory(corners.height, marked)
+        self.floor = -math.inf  # no policy with this memory costs less
+        self._window_count, after = len(split.window_stage), split.window_stage
+        self._before = [np.flatnonzero(after == t - 1) for t in range(staged.count + 1)]
 
         self.second = SecondStage(staged)
         self.second.activate(np.flatnonzero(active))
@@ -70,173 +74,198 @@ class StagePolicy:
         self._lazy_stage = staged.span(staged.problem.lazy)[1]
         own = staged.span(staged.constraints)[1]
         self._rows = [[self._local(staged.constraints[own == t], t)] for t in range(staged.count)]
-        self._columns: dict[Block, np.ndarray] = {}
-        self._cost_row: dict[Block, int] = {}
 
         self._program = program = first_stage_program(split.uncut)
-
-        def free(*shape: int) -> np.ndarray:
-            return program.add_columns(np.full(math.prod(shape), -np.inf), np.inf).reshape(shape)
-
-        self._windows = free(*[2] * sum(sight), len(self._window_stage))
-        self._so_far = free(staged.count + 1, *[2] * sum(sight))
-        program.set_bounds(self._so_far[0].ravel(), 0.0, 0.0)
         self._limits = staged.problem.uncertainty.spending[1]
         self._prices = program.add_columns(np.zeros(len(self._limits)), _FAR)
-        for pattern in product(*self._in_sight[-1][1:]):
-            columns = np.array([staged.epigraph, self._so_far[-1][pattern], *self._prices])
-            program.add_rows(np.array([[-1, 1, *self._limits]]), -np.inf, 0.0, columns)
+        self._states: dict[State, np.ndarray] = {}  # the columns of its cost so far, and windows
+        for state in self.memory.states:
+            free = np.full(1 + len(self._before[state.stage]), np.inf if state.stage else 0.0)
+            self._states[state] = program.add_columns(-free, free)
+            if state.stage == staged.count:
+                columns = np.array([staged.epigraph, self._states[state][0], *self._prices])
+                program.add_rows(np.array([[-1, 1, *self._limits]]), -np.inf, 0.0, columns)
+        self._placed: dict[Block, _Placed] = {}
+        self._duals = np.zeros(0)
+        self.suspects: list[set[int]] = [set() for _ in range(staged.count)]
+        for mine, theirs in zip(self.suspects, suspects, strict=False):
+            mine.update(corner for corner in theirs if corner < len(corners.points))
+        self._add(self._seeds(known))
 
-    def solve(
-        self, known: Iterable[Block], gap: float, to_beat: float, time_left: Callable[[], float]
-    ) -> Ceiling | None:
-        """The lowest ceiling to within the gap, if there is one. `known` blocks once mattered.
+    def move(self, corners: Corners) -> None:
+        """Take up a set whose corners spend the same, and keep the solver's basis."""
+        self.corners = corners
+        for stage, blocks in _by_stage(self._placed).items():
+            self._bound_columns(blocks)
+            for part, (rows, _) in enumerate(self._rows[stage]):
+                at = np.concatenate([self._placed[block].rows[part] for block in blocks])
+                self._program.set_row_bounds(at, *self._sides(blocks, rows))
 
-        Once no ceiling can be below `to_beat`, an infinite one is returned, for its weights.
+    def solve(self, gap: float, to_beat: float, time_left: Callable[[], float]) -> Ceiling | None:
+        """The lowest ceiling to within the gap, if there is one.
+
+        Once no ceiling can be below `to_beat`, an infinite one is returned, for its weights. It
+        stands on the corners that have mattered so far, so it is quick.
         """
-        best, program, new = None, self._program, self._seeds(known)
-        while time_left() > 0:
-            changed = self._enforce() + len(new)
-            for block in sorted(new):
-                self._add_block(block)
-            if not changed or program.solve(time_left()) != "optimal":
+        best, program = None, self._program
+        self._enforce()
+        while time_left() > 0 and program.solve(time_left()) == "optimal":
+            values, self._duals, self.floor = program.values, program.duals, program.objective
+            x, slack = values[: self.staged.epigraph + 1], gap * abs(self.floor)
+            first, spare = self.staged.first_cost(x), values[self._prices] @ self._limits
+            costs = self._price(values, self.suspects, time_left)
+            if costs and first + self.memory.longest_path(costs) + spare <= self.floor + slack:
+                if self.floor >= to_beat:
+                    return best or Ceiling(x, math.inf, self._weights(), self.memory)
+                costs = self._price(values, self.corners.distinct, time_left)
+                worst = self.memory.longest_path(costs) + spare if costs else math.inf
+                if first + worst < (best.objective if best else math.inf):
+                    x = np.append(x[:-1], worst)
+                    best = Ceiling(x, float(first + worst), self._weights(), self.memory)
+                if first + worst <= self.floor + slack:
+                    break
+            new = self._violated(costs, values, slack / self.staged.count / 2)
+            if not self._enforce() + len(new):
                 break
-            values, slack = program.values, gap * abs(program.objective)
-            x, prices = values[: self.staged.epigraph + 1], values[self._prices]
-            if program.objective >= to_beat:
-                return best or Ceiling(x, math.inf, self._weights())
-            costs = self._price(values, time_left)
-            if costs is None:
-                break
-            costs -= (self._corners.spent @ prices).T.reshape(
-                len(costs), *[1] * (costs.ndim - 2), -1
-            )
-            worst = self._longest_path(costs) + prices @ self._limits
-            objective = float(self.staged.first_cost(x) + worst)
-            if objective < (best.objective if best else math.inf):
-                best = Ceiling(np.append(x[:-1], worst), objective, self._weights())
-            if objective <= program.objective + slack:
-                break
-            new = self._violated(costs, values[self._so_far], slack / self.staged.count / 2)
+            self._add(new)
         return best
 
+    def strains(self) -> dict[Step, float]:
+        """How much each step that matters suffers from sharing its end with others.
+
+        Steps that pull at the windows in proportion to their weights would gain nothing apart.
+        """
+        windows = self.staged.epigraph + 1 + np.arange(self._window_count)
+        on_windows = [parts[0][1][:, windows].T.tocsr() for parts in self._rows]
+        pulls: dict[State, dict[Step, np.ndarray]] = defaultdict(dict)
+        for block, placed in self._placed.items():
+            if placed.cost_row < len(self._duals):
+                own, weight = self._duals[placed.rows[0]], -self._duals[placed.cost_row]
+                if max(abs(own).max(initial=0), weight) > _FELT:
+                    steps = pulls[self.memory.ends[block.step]]
+                    pull = np.append(on_windows[block.stage] @ own, weight)
+                    steps[block.step] = steps.get(block.step, 0) + pull
+        strains = {}
+        for steps in pulls.values():
+            total = np.sum(list(steps.values()), axis=0)
+            for step, pull in steps.items():
+                strains[step] = abs(pull - total * pull[-1] / max(total[-1], _FELT))[:-1].sum()
+        return strains
+
     def _weights(self) -> dict[Block, float]:
-        duals = -self._program.duals
-        return {block: duals[row] for block, row in self._cost_row.items() if duals[row] > 1e-9}
+        weights = ((block, -self._duals[placed.cost_row]) for block, placed in self._placed.items())
+        return {block: weight for block, weight in weights if weight > _FELT}
 
-    def _corners_of(self, stage: int, pattern: Pattern) -> np.ndarray:
-        return np.flatnonzero(self._high[:, stage] == pattern[self._sight.behind])
-
-    def _seeds(self, known: Iterable[Block]) -> set[Block]:
-        height, wanted = self._corners.height, defaultdict(set)
-        for block in known:
-            wanted[block.stage].add(block.corner)
-        return {
-            Block(stage, pattern, corner)
-            for stage, kinds in enumerate(self._in_sight)
-            for ends in [{0, height[:, stage].argmax(), height[:, stage].argmin()}]
-            for pattern in product(*kinds)
-            for corner in self._corners_of(stage, pattern).tolist()
-            if corner in ends or corner in wanted[stage]
-        }
+    def _seeds(self, known: Iterable[Block]) -> list[Block]:
+        """Each step at the corners that mattered, and at the one of its kind that is farthest."""
+        seeds, by_stage = list[Block](), _by_stage(known)
+        for stage, height in enumerate(self.corners.height.T):
+            wanted = {block.corner for block in by_stage[stage] if block.corner < len(height)}
+            wanted |= {0, int(height.argmax()), int(height.argmin())}
+            own = self.memory.blocks(stage, wanted)
+            seeds, steps = seeds + own, {block.step for block in own}
+            others = self.memory.blocks(stage, self.corners.distinct[stage])
+            seeds += {block.step: block for block in others if block.step not in steps}.values()
+        return seeds
 
     def _local(self, rows: Rows, stage: int) -> tuple[Rows, sparse.csr_array]:
         """Rows of one stage, with their matrix over x, the windows and that stage's y."""
         own = rows.y[:, np.flatnonzero(self.staged.y_stage == stage)]
         return rows, sparse.hstack([rows.x, own], format="csr")
 
-    def _add_block(self, block: Block) -> None:
-        staged, program, (stage, pattern, corner) = self.staged, self._program, block
-        mine, u = staged.y_stage == stage, self._corners.points[corner]
-        y = program.add_columns(staged.problem.y_lower[mine], staged.y_upper(u)[mine])
-        windows = self._windows[pattern[1:]], self._windows[pattern[:-1]]
-        self._columns[block] = np.concatenate([np.arange(staged.epigraph + 1), *windows, y])
-        for part in self._rows[stage]:
-            self._add_rows(block, *part)
-        ends = self._so_far[stage][pattern[:-1]], self._so_far[stage + 1][pattern[1:]]
-        row = np.r_[staged.problem.recourse_cost[mine], -self._corners.spent[corner, stage], 1, -1]
-        self._cost_row[block] = program.rows
-        program.add_rows(row[None, :], -np.inf, 0.0, np.r_[y, self._prices, ends])
+    def _add(self, new: Iterable[Block]) -> None:
+        staged, program = self.staged, self._program
+        for stage, blocks in _by_stage(new).items():
+            cost = staged.problem.recourse_cost[staged.y_stage == stage]
+            for block in blocks:
+                start, end = (
+                    self._states[s] for s in (block.step.start, self.memory.ends[block.step])
+                )
+                y = program.add_columns(np.zeros(len(cost)), 0.0)
+                columns = np.zeros(len(staged.problem.cost), dtype=int)
+                x, early, late = self._parts(columns)
+                x[:] = np.arange(len(x))
+                early[self._before[stage + 1]], late[self._before[stage]] = end[1:], start[1:]
+                self._placed[block] = _Placed(np.append(columns, y), program.rows, [])
+                row = np.r_[cost, -self.corners.spent[block.corner, stage], 1, -1]
+                at = np.r_[y, self._prices, start[0], end[0]]
+                program.add_rows(row[None, :], -np.inf, 0.0, at)
+                self.suspects[stage].add(block.corner)
+            self._bound_columns(blocks)
+            for part in self._rows[stage]:
+                self._add_rows(blocks, *part)
 
-    def _add_rows(self, block: Block, rows: Rows, matrix: sparse.csr_array) -> None:
-        shift = rows.u @ self._corners.points[block.corner]
-        self._program.add_rows(matrix, rows.lower - shift, rows.upper - shift, self._columns[block])
+    def _parts(self, held: np.ndarray) -> list[np.ndarray]:
+        """Views of x, and of the windows as the stages before them see them, and those after."""
+        return np.split(held, self.staged.epigraph + 1 + np.array([0, self._window_count]))
+
+    def _bound_columns(self, blocks: Sequence[Block]) -> None:
+        staged, mine = self.staged, self.staged.y_stage == blocks[0].stage
+        for block in blocks:
+            y = self._placed[block].columns[len(staged.problem.cost) :]
+            upper = staged.y_upper(self.corners.points[block.corner])
+            self._program.set_bounds(y, staged.problem.y_lower[mine], upper[mine])
+
+    def _sides(self, blocks: Sequence[Block], rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        shift = (rows.u @ self.corners.points[[block.corner for block in blocks]].T).T
+        return (rows.lower - shift).ravel(), (rows.upper - shift).ravel()
+
+    def _add_rows(self, blocks: Sequence[Block], rows: Rows, matrix: sparse.csr_array) -> None:
+        copies = sparse.block_diag([matrix] * len(blocks), format="csr")
+        columns = np.concatenate([self._placed[block].columns for block in blocks])
+        added = self._program.add_rows(copies, *self._sides(blocks, rows), columns)
+        for block, own in zip(blocks, added.reshape(len(blocks), len(rows)), strict=True):
+            self._placed[block].rows.append(own)
 
     def _enforce(self) -> int:
         """Give the blocks the lazy rows that pricing has needed."""
-        new = np.flatnonzero(self.second.active & ~self._enforced)
+        new, blocks = np.flatnonzero(self.second.active & ~self._enforced), _by_stage(self._placed)
         self._enforced[new] = True
         for stage in np.unique(self._lazy_stage[new]):
             part = self._local(self.staged.problem.lazy[new[self._lazy_stage[new] == stage]], stage)
             self._rows[stage].append(part)
-            for block in (block for block in self._columns if block.stage == stage):
-                self._add_rows(block, *part)
+            self._add_rows(blocks[stage], *part)
         return len(new)
 
-    def _price(self, values: np.ndarray, time_left: Callable[[], float]) -> np.ndarray | None:
-        """The cost of every block, by stage, pattern and corner."""
-        x, windows = values[: self.staged.epigraph + 1], values[self._windows]
-        (behind, ahead), after = self._sight, self._window_stage
-        stages, each = np.arange(self.staged.count), np.arange(len(after))
-        can_be_low = np.array([[0 in kinds for kinds in seen] for seen in self._in_sight])
-        costs = np.full((len(stages), *[2] * (behind + ahead + 1), len(self._high)), np.nan)
-        # All stages are solved at once, each under the nearest pattern that it can have.
-        arounds = [np.insert(p, behind, 0) for p in product((0, 1), repeat=behind + ahead)]
-        for corner, u in enumerate(self._corners.points):
-            arounds.reverse()  # each solve then starts from a like one
-            for around in arounds:
-                patterns = np.where(can_be_low, around, 1)
-                patterns[:, behind] = self._high[corner]
-                early = windows[(*patterns[after, 1:].T, each)]
-                late = windows[(*patterns[after + 1, :-1].T, each)]
-                self.second.hold(np.concatenate([x, early, late]))
-                response = self.second.solve(u) if time_left() > 0 else None
-                if response is None:
-                    return None
-                cost = np.where(response.broken, np.inf, response.costs)
-                costs[(stages, *patterns.T, corner)] = cost
+    def _price(
+        self, values: np.ndarray, corners: Sequence[Collection[int]], time_left: Callable[[], float]
+    ) -> dict[Block, float]:
+        """The cost of each step at these corners, less the price of what it spends: all or none."""
+        held, stages = np.zeros(len(self.staged.problem.cost)), range(self.staged.count)
+        x, early, late = self._parts(held)
+        x[:] = values[: len(x)]
+        windows = {state: values[columns[1:]] for state, columns in self._states.items()}
+        queues = [self.memory.blocks(stage, corners[stage]) for stage in stages]
+        costs: dict[Block, float] = {}
+        spent = self.corners.spent @ values[self._prices]
+        for turn in range(max(map(len, queues))):  # all stages are solved at once
+            blocks = [queue[min(turn, len(queue) - 1)] for queue in queues]
+            for stage, (step, _) in enumerate(blocks):
+                early[self._before[stage + 1]] = windows[self.memory.ends[step]]
+                late[self._before[stage]] = windows[step.start]
+            self.second.hold(held)
+            at = np.array([block.corner for block in blocks])
+            (u,) = self.corners.scenarios(at[None, :], self.staged.u_stage)
+            response = self.second.solve(u) if time_left() > 0 else None
+            if response is None:
+                return {}
+            cost = np.where(response.broken, np.inf, response.costs) - spent[at, stages]
+            costs.update(zip(blocks, cost.tolist(), strict=True))
         return costs
 
-    def _longest_path(self, costs: np.ndarray) -> float:
-        so_far: dict[Pattern, float] = defaultdict(float)
-        for stage, kinds in enumerate(self._in_sight):
-            onward: dict[Pattern, float] = defaultdict(lambda: -math.inf)
-            for pattern in product(*kinds):
-                step = costs[stage][pattern][self._corners_of(stage, pattern)].max()
-                assert not np.isnan(step)
-                onward[pattern[1:]] = max(onward[pattern[1:]], so_far[pattern[:-1]] + step)
-            so_far = onward
-        return max(so_far.values())
-
-    def _violated(self, costs: np.ndarray, so_far: np.ndarray, slack: float) -> set[Block]:
-        """For each stage and pattern, the dearest corner that costs more than is allowed for."""
-        found: set[Block] = set()
-        for stage, kinds in enumerate(self._in_sight):
-            for pattern in product(*kinds):
-                among = self._corners_of(stage, pattern)
-                cost = costs[stage][pattern][among]
-                allowed = so_far[stage + 1][pattern[1:]] - so_far[stage][pattern[:-1]] + slack
-                order = among[np.argsort(-cost)[: (cost > allowed).sum()]].tolist()
-                blocks = (Block(stage, pattern, corner) for corner in order)
-                found.update(islice((block for block in blocks if block not in self._columns), 1))
-        return found
+    def _violated(self, costs: dict[Block, float], values: np.ndarray, slack: float) -> list[Block]:
+        """For each step, the dearest corner that costs more than is allowed for."""
+        so_far = {state: values[columns[0]] for state, columns in self._states.items()}
+        found: dict[Step, Block] = {}
+        for block in sorted(costs, key=costs.__getitem__):
+            allowed = so_far[self.memory.ends[block.step]] - so_far[block.step.start] + slack
+            if costs[block] > allowed and block not in self._placed:
+                found[block.step] = block
+        return sorted(found.values())
 
 
-def draw_corners(ceiling: Ceiling, stages: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Sequences of corners in which each block has about the share that its weight gives it."""
-    choices = defaultdict(list)
-    for block in ceiling.weights:
-        choices[block.stage, block.pattern[:-1] if block.stage else ()].append(block)
-    corners = np.zeros((count, stages), dtype=int)
-    waiting: dict[Pattern, list[int]] = {(): list(range(count))}
-    for stage in range(stages):
-        onward = defaultdict(list)
-        for seen, rows in waiting.items():
-            if blocks := choices[stage, seen]:
-                ends = np.cumsum([ceiling.weights[block] for block in blocks])
-                marks = (rng.permutation(len(rows)) + rng.random()) / len(rows) * ends[-1]
-                for row, pick in zip(rows, np.searchsorted(ends, marks), strict=True):
-                    corners[row, stage] = blocks[pick].corner
-                    onward[blocks[pick].pattern[1:]].append(row)
-        waiting = onward
-    return corners
+def _by_stage(blocks: Iterable[Block]) -> dict[int, list[Block]]:
+    found = defaultdict(list)
+    for block in blocks:
+        found[block.stage].append(block)
+    return found

@@ -1,6 +1,7 @@
 """Take a staged recourse apart: cut the rows that link its stages, and list their corners."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -62,11 +63,13 @@ class Corners:
     """Scenarios that take every stage through all of its corners; the first is the nominal one.
 
     `spent` is by corner, stage and budget, and `height` by corner and stage, from -1 to 1.
+    `signs` holds, for each stage, the way that each of its zones goes at each corner.
     """
 
     points: np.ndarray
     spent: np.ndarray
     height: np.ndarray
+    signs: list[np.ndarray]
 
     @classmethod
     def of(cls, staged: Staged, most: int) -> "Corners | None":
@@ -85,7 +88,13 @@ class Corners:
         height = (strays * size) @ (staged.u_stage[:, None] == np.arange(staged.count))
         reach = np.where(height > 0, height.max(axis=0), -height.min(axis=0))
         spent = np.einsum("kz,zt,bz->ktb", abs(factors), in_stage, spending, optimize=True)
-        return cls(uncertainty.nominal + strays, spent, height / np.maximum(reach, 1e-12))
+        own = [factors[:, stage == t] for t in range(staged.count)]
+        return cls(uncertainty.nominal + strays, spent, height / np.maximum(reach, 1e-12), own)
+
+    @cached_property
+    def distinct(self) -> list[list[int]]:
+        """For each stage, the corners that differ there."""
+        return [np.unique(each, axis=0, return_index=True)[1].tolist() for each in self.signs]
 
     def scenarios(self, corners: np.ndarray, u_stage: np.ndarray) -> np.ndarray:
         """The scenario of each row of corners, one corner for each stage."""

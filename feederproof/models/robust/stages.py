@@ -159,6 +159,7 @@ class SecondStage:
         self._room = program.add_columns(none, room, -_ROOM_PRICE * dearest)
         self._rows = staged.constraints
         self._capped = np.unique(staged.caps.y.indices)
+        self._caps_by_u = staged.caps.u.T
         self._add(self._rows)
         self.hold(np.zeros(len(problem.cost)))
 
@@ -185,14 +186,14 @@ class SecondStage:
             if not self.activate(most_violated(np.where(self.active, 0, excess), lazy.group, 1)):
                 break
         cost, duals = staged.problem.recourse_cost, program.duals
-        saving = np.minimum(cost - duals @ rows.y, 0)[staged.caps.y.indices]
+        saving = np.minimum(cost - self._by_y @ duals, 0)[staged.caps.y.indices]
         broken = self._group_stage[values[self._over] > TOLERANCE]
         return Response(
             y,
             np.bincount(staged.y_stage, cost * y, staged.count),
             np.bincount(broken, minlength=staged.count) > 0,
             program.objective,
-            -(duals @ rows.u) - saving @ staged.caps.u,
+            -(self._by_u @ duals) - self._caps_by_u @ saving,
         )
 
     def activate(self, rows: np.ndarray) -> int:
@@ -210,3 +211,4 @@ class SecondStage:
         at, shape = (limits, rows.group[limits]), (len(rows), len(self._over))
         member = sparse.csr_array((np.ones(len(limits)), at), shape=shape)
         self._program.add_rows(sparse.hstack([rows.y, -member, member]), -np.inf, np.inf)
+        self._by_y, self._by_u = self._rows.y.T, self._rows.u.T

@@ -2,19 +2,19 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from feederproof.models.robust.adversary import Adversary, Undecided
-from feederproof.models.robust.cuts import LONG_SIGHT, Cuts
 from feederproof.models.robust.outcome import ABSOLUTE_GAP, Options, Outcome
 from feederproof.models.robust.reduced import Reduced
-from feederproof.models.robust.stage_master import StageMaster
-from feederproof.models.robust.stage_policy import Ceiling, Sight, StagePolicy, draw_corners
+from feederproof.models.robust.stage_ceiling import Ceilings
+from feederproof.models.robust.stage_master import Floor, StageMaster
+from feederproof.models.robust.stage_policy import Ceiling
 from feederproof.models.robust.stage_search import Found, dearest, every_vertex
-from feederproof.models.robust.stage_split import Corners, split_links
-from feederproof.models.robust.stages import SecondStage, Staged
+from feederproof.models.robust.stage_split import Corners
+from feederproof.models.robust.stages import Staged
 
 MOST_CORNERS = 3**7
 _FEW_VERTICES, _SMALL_SET = 64, 3000  # every vertex is tried: in each round, or for the proof
@@ -33,15 +33,18 @@ class WorstCost:
     those integers cost, and find the cuts that make the master see it too.
     """
 
-    def __init__(self, second: SecondStage, staged: Staged, cuts: Cuts, options: Options) -> None:
-        self.staged, self.cuts, self.options, self.outcome = staged, cuts, options, Outcome()
-        self._second, self._time_left = second, options.time_left
+    def __init__(
+        self, staged: Staged, ceilings: Ceilings, floors: list[Floor], options: Options
+    ) -> None:
+        self.staged, self.options, self.outcome = staged, options, Outcome()
+        self.cuts, self._ceilings, self._floors = ceilings.cuts, ceilings, floors
+        self._second, self._time_left = ceilings.second, options.time_left
         self._set, self._rng = staged.problem.uncertainty, np.random.default_rng(0)
         self._listable = self._set.vertex_count <= _FEW_VERTICES
         self._small = self._set.vertex_count < _SMALL_SET
         self._corners = None if self._listable else Corners.of(staged, MOST_CORNERS)
         self._room = max(_MASTER_COLUMNS // len(staged.y_stage), _LEAST_CUTS)
-        self._ceilings: dict[tuple[bytes, Sight], Ceiling | None] = {}
+        self._priced: dict[bytes, Ceiling | None] = {}
 
     def price(self, x: np.ndarray) -> None:
         """Prove a cost for the integers of x, with no bound."""
@@ -64,6 +67,7 @@ class WorstCost:
             closed -= max(gap * abs(closed), ABSOLUTE_GAP) if math.isfinite(closed) else 0
             return closed if budget is None else min(closed, budget + ABSOLUTE_GAP)
 
+        self._recycle(gap, enough)
         while self._time_left() > 0 and stalls < patience and outcome.bound < enough():
             missing, known = enough() - outcome.bound, self._learnt
             if budget is not None and math.isinf(missing):
@@ -75,6 +79,20 @@ class WorstCost:
             gained = enough() - outcome.bound < missing * 0.75
             unproved = math.isinf(outcome.objective) or self._small
             stalls = 0 if gained or (unproved and self._learnt > known) else stalls + 1
+
+    def _recycle(self, gap: float, enough: Callable[[], float]) -> None:
+        """Before any master, see what the duals and the integers of other sets prove here."""
+        outcome, x = self.outcome, self.cuts.x
+        for floor in self._floors:
+            bound, points = floor.over(self.staged)
+            if bound > outcome.bound:
+                outcome.bound, outcome.scenarios = min(bound, outcome.objective), list(points)
+        if x is None or outcome.history:
+            return
+        if outcome.x is None and outcome.bound < enough():
+            self.price(x)
+        if outcome.x is not None and outcome.bound < enough():
+            self._examine(outcome.x, gap, exact=self._small)
 
     @property
     def _learnt(self) -> int:
@@ -122,6 +140,8 @@ class WorstCost:
         """
         outcome, (master, cuts) = self.outcome, self._master(self.staged.relaxed(), cuts)
         outcome.scenarios, centre = master.scenarios, None
+        if self.cuts.x is not None:
+            master.start_near(self.cuts.x, self.staged.problem.integer, self._time_left())
         for left in range(_LIFTS, -1, -1):
             if master.solve(self._time_left(), 0.0) != "optimal":
                 return None, cuts
@@ -132,6 +152,7 @@ class WorstCost:
             found = [self._dearest(centre, cuts[half::2]).direction for half in (0, 1)]
             cuts += [d for d in found if master.add_scenario(self._set.worst(d[None, :])[0])]
         weights = master.weights()
+        self._floors.append(master.floor())
         self.cuts.credit(cuts, weights, fade=1.0)
         return x, [cuts[k] for k in np.argsort(-weights) if weights[k] > 0]
 
@@ -151,7 +172,7 @@ class WorstCost:
         held, ceiling, best = self.staged.holding(x), self._ceiling(x), self.outcome
         directions, weights = self.cuts.heaviest(self._room), np.zeros(0)
         new, reached = self._drawn(ceiling), -math.inf
-        for number in range(_ROUNDS_WITH_POLICY if ceiling and not exact else _ROUNDS):
+        for _ in range(_ROUNDS_WITH_POLICY if ceiling and not exact else _ROUNDS):
             master, tried = self._master(held, [*directions, *new])
             if not self._complete(master, np.full(len(x), np.nan), 0.0):
                 self.cuts.credit(tried, np.linspace(0.1, 1, len(tried)))  # the last ruled x out
@@ -165,9 +186,6 @@ class WorstCost:
             if apart <= (width / 2 if ceiling else 0) or (ceiling and idle and not exact):
                 break
             reached = value
-            if ceiling and number and gap <= self.options.gap and 0.7 < apart / width < 4:
-                self.cuts.sight = LONG_SIGHT
-                ceiling = self._ceiling(x) or ceiling
             if ceiling and not exact:
                 # The master's own x swings widely, so the search keeps near the policy's.
                 found = self._dearest(0.7 * ceiling.x + 0.3 * point, directions)
@@ -193,27 +211,21 @@ class WorstCost:
 
     def _ceiling(self, x: np.ndarray) -> Ceiling | None:
         """The best policy for the integers of x, if the problem has the form for one."""
-        cuts, key = self.cuts, ((x[self.staged.problem.integer] + 0.0).tobytes(), self.cuts.sight)
-        if self._corners and key not in self._ceilings:
-            split = split_links(self.staged.holding(x))
-            if split is None:
-                return None
-            policy = StagePolicy(split, self._corners, cuts.sight, self._second.active)
-            gap, to_beat = self.options.gap / 50, self.outcome.objective
-            ceiling = self._ceilings[key] = policy.solve(cuts.blocks, gap, to_beat, self._time_left)
-            self._second.activate(np.flatnonzero(policy.second.active))
+        key = (x[self.staged.problem.integer] + 0.0).tobytes()
+        if self._corners and key not in self._priced:
+            ceiling = self._ceilings.prove(self.staged, self._corners, x, self.outcome.objective)
             if ceiling:
-                cuts.blocks = list(ceiling.weights)
                 proof = "a dispatch policy keeps every limit and this cost all over the set"
                 self._accept(ceiling.x, ceiling.objective, proof)
-        return self._ceilings.get(key)
+            self._priced[key] = ceiling
+        return self._priced.get(key)
 
     def _drawn(self, ceiling: Ceiling | None) -> list[np.ndarray]:
         """The recourse's dual prices in some scenarios that a policy finds hard."""
         if ceiling is None or self._corners is None:
             return []
         self._second.hold(ceiling.x)
-        corners = draw_corners(ceiling, self.staged.count, _DRAWN, self._rng)
+        corners = ceiling.memory.draw(ceiling.weights, _DRAWN, self._rng)
         responses = map(self._second.solve, self._corners.scenarios(corners, self.staged.u_stage))
         return [response.slope for response in responses if response]
 
