@@ -47,15 +47,20 @@ def add_state_of_charge(
     a lossless store and otherwise errs on the safe side. So no plan can burn a surplus by charging
     and discharging at once. No equality joins two periods.
     """
-    start = der.stored_kwh if stored_kwh is None else stored_kwh
-    spare = max(start - der.reserve_kwh, 0) / BASE_KVA / step_h
-    room = max(der.capacity_kwh - start, 0) / BASE_KVA / step_h
+    spare, room = headroom(der, step_h, stored_kwh)
     for k, (output, drawn) in enumerate(zip(mw, drawn_mw, strict=True), 1):
         drawn.bounds = (-der.kva / BASE_KVA, der.kva / BASE_KVA / der.discharge_efficiency)
         rules.add(drawn >= output / der.discharge_efficiency)
         rules.add(drawn >= output * der.charge_efficiency)
         rules.add(pyo.quicksum(drawn_mw[:k]) <= (0 if refill and k == len(mw) else spare))
         rules.add(pyo.quicksum(mw[:k]) * der.charge_efficiency >= -room)
+
+
+def headroom(der: Der, step_h: float, stored_kwh: float | None = None) -> tuple[float, float]:
+    """The energy that a store may lose and gain, in MW for one period."""
+    start = der.stored_kwh if stored_kwh is None else stored_kwh
+    spare, room = max(start - der.reserve_kwh, 0), max(der.capacity_kwh - start, 0)
+    return spare / BASE_KVA / step_h, room / BASE_KVA / step_h
 
 
 def stored_energy(

@@ -55,10 +55,7 @@ def add_branchflow(
         live[start] if link < 0 else topology.conducts[link] if topology else int(closed)
         for link, closed, start in zip(view.link, view.closed, view.ends[:, 0], strict=True)
     ]
-    most = 1.3 * problem.reach(load) @ abs(view.load_mva) + abs(view.end_shunt).sum()
-    most += sum(each.kva for each in case.network.ders) / BASE_KVA + abs(view.shunt).sum()
-    rating = view.rating.min(axis=1)
-    reach = np.minimum(most, 1.5 * rating)
+    most, reach = flow_reach(case, view, problem.reach(load))
     top = view.vmax.max() ** 2 + _VOLTAGE_ROOM
     branches, sources = range(len(view.branches)), range(len(view.sources))
     home.p, home.q = (pyo.Var(branches, bounds=lambda _, k: (-reach[k], reach[k])) for _ in "pq")
@@ -121,10 +118,22 @@ def add_branchflow(
         names = [(f"bus {view.buses[bus]}", "1") for bus in members]
         picks = sparse.eye_array(len(members), len(terms), k=1, format="csr")
         add_voltage_band(problem, case, picks, terms, names, (home.name, block))
-    _add_ratings(problem, home, "loading", view.branches, rating, p, q)
+    _add_ratings(problem, home, "loading", view.branches, view.rating.min(axis=1), p, q)
     _add_ratings(problem, home, "kva", view.sources, view.source_rating, mw, mvar)
     loss = sum(z.real * each for z, each in zip(view.z, current, strict=True))
     return BranchFlows(p, q, current, squared, mw, mvar, loss)
+
+
+def flow_reach(case: Case, view: OneLine, load: np.ndarray) -> tuple[float, np.ndarray]:
+    """Bounds on the MW and the Mvar of any source, and of each branch, at these multipliers."""
+    most = 1.3 * load @ abs(view.load_mva) + abs(view.end_shunt).sum()
+    most += sum(each.kva for each in case.network.ders) / BASE_KVA + abs(view.shunt).sum()
+    return most, np.minimum(most, 1.5 * view.rating.min(axis=1))
+
+
+def tangent_shares(count: int) -> np.ndarray:
+    """The shares of a flow's reach at which the cone is touched."""
+    return _SPREAD ** -np.arange(0.5, count)
 
 
 def _add_cone(
@@ -140,7 +149,7 @@ def _add_cone(
     most = (reach / view.vmin.min()) ** 2
     home.current_part = pyo.Var(range(len(reach)), range(2), bounds=lambda _, k, __: (0, most[k]))
     home.sending, home.sending_rules = pyo.VarList(), pyo.ConstraintList()
-    shares = np.outer([1, -1], _SPREAD ** -np.arange(0.5, tangents)).ravel()
+    shares = np.outer([1, -1], tangent_shares(tangents)).ravel()
     for k, (start, _) in enumerate(view.ends):
         squared = home.squared[start]
         if not isinstance(on[k], int):

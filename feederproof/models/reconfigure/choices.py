@@ -7,6 +7,7 @@ import heapq
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from itertools import product
 from typing import Any
 
 import networkx as nx
@@ -112,6 +113,35 @@ class Choices:
                 neighbour[[tie, other]] = True, False
                 if self.is_tree(neighbour):
                     yield neighbour
+
+    def every_tree(self, most: float) -> np.ndarray | None:
+        """A row for each spanning tree, with the usable links that it leaves open.
+
+        None if there are more than `most`. A tree may feed a link from a side that `is_tree` bars.
+        """
+        loops = list(self.loops(self.first_tree, self.usable))
+        member = np.zeros((len(loops), len(self.usable)))
+        for row, loop in zip(member, loops, strict=True):
+            row[loop] = 1
+        node = {number: k for k, number in enumerate(sorted(self._nodes))}
+        graph = nx.MultiGraph([self.ends[k] for k in np.flatnonzero(self.usable)])
+        graph.add_nodes_from(node)
+        if loops and nx.number_of_spanning_trees(graph) > most:
+            return None
+        # Links that lie in the same loops are alike, and a tree opens a basis of those patterns.
+        alike = defaultdict(list)
+        for k in np.flatnonzero(member.any(axis=0)).tolist():
+            alike[sum(1 << n for n, loop in enumerate(loops) if k in loop)].append(k)
+
+        def bases(left: list[tuple[int, list[int]]], size: int) -> Iterator[list[list[int]]]:
+            if not size:
+                yield []
+            for n, (pattern, links) in enumerate(left[: len(left) - size + 1] if size else ()):
+                rest = [(min(other, other ^ pattern), each) for other, each in left[n + 1 :]]
+                yield from ([links, *more] for more in bases([r for r in rest if r[0]], size - 1))
+
+        opened = [each for basis in bases([*alike.items()], len(loops)) for each in product(*basis)]
+        return np.array(opened, dtype=int)
 
     def add_switches(self, problem: TwoStageProblem) -> np.ndarray:
         """Add `first_stage.closed`, by switch name, and the cap on actions; return it by link."""

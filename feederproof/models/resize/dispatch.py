@@ -29,11 +29,7 @@ class Operator:
         self._caps = np.reshape(caps, (-1, periods)).T
         ranges = [windows.get(der.name, [(der.min_kw, der.max_kw)] * periods) for der in ders]
         self._low, self._high = np.reshape(ranges, (-1, periods, 2)).T
-        self._held = [
-            k
-            for k, der in setting.controlled.items()
-            if np.isfinite(der.capacity_kwh) and der.name not in windows
-        ]
+        self._held = [k for k, der in setting.stores.items() if der.name not in windows]
 
         most = np.tile([ders[k].rated_kw / BASE_KVA for k in self._renewables], periods)
         problem = TwoStageProblem(BudgetSet.box(0 * most, most))

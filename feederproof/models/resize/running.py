@@ -1,6 +1,5 @@
 """The recourse: each period's power flow, generators and stores, and what running them costs."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +18,7 @@ from feederproof.models.topology import Topology
 from feederproof.network import Der
 from feederproof.powerflow.circuit import BASE_KVA
 
-_TANGENTS = 14
+TANGENTS = 14
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ def add_periods(
     ]
     ders, import_mw = [each[0] for each in flows], [each[1] for each in flows]
     rules = problem.recourse.dispatch = pyo.ConstraintList()
-    stores = [k for k, der in setting.controlled.items() if math.isfinite(der.capacity_kwh)]
+    stores = list(setting.stores)
     for home in homes:
         home.drawn_mw = pyo.Var(stores, bounds=(0, 0))
     drawn = {k: [home.drawn_mw[k] for home in homes] for k in stores}
@@ -101,7 +100,7 @@ def _add_network(
             _add_der(problem, home, der, given_mw.get(k)) if setting.running[k] else (0, 0)
             for k, der in enumerate(ders)
         ]
-        cone = add_branchflow(problem, home, case, view, topology, load, powers, _TANGENTS)
+        cone = add_branchflow(problem, home, case, view, topology, load, powers, TANGENTS)
         import_mw = sum(cone.source_mw)
         if case.study.resize.false_loss == "exclude":
             # Loss only lowers voltages and reverse flows. With the limits held without it too,

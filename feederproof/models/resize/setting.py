@@ -39,6 +39,11 @@ class Setting:
         free = self.running & ~self.forecast.renewable
         return {k: d for k, d in enumerate(self.case.network.ders) if free[k] and d.dispatchable}
 
+    @property
+    def stores(self) -> dict[int, Der]:
+        """Those of them that hold energy."""
+        return {k: der for k, der in self.controlled.items() if np.isfinite(der.capacity_kwh)}
+
     def with_margins(self, margins: Margins) -> "Setting":
         """The setting with these margins in place of its own."""
         case = self.case.varied(margins=margins)

@@ -1,7 +1,9 @@
 """Solve a resize study, check it for ties, or take up a saved plan again."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice, tee
 
 import numpy as np
 import pyomo.environ as pyo
@@ -11,6 +13,7 @@ from feederproof.models.outcomes import as_solution
 from feederproof.models.resize import tables
 from feederproof.models.resize.model import ResizeModel, build_resize
 from feederproof.models.resize.plan import hard_days, operated, read_schedule, read_switches
+from feederproof.models.resize.ranking import ranked_trees
 from feederproof.models.resize.setting import Setting, prepare
 from feederproof.models.resize.starts import promising_trees
 from feederproof.models.robust import Options
@@ -36,10 +39,7 @@ def solve(case: Case, request: Request) -> Solution:
     setting: Setting = memory["setting"].with_margins(case.margins)
     _check_method(setting)
     model = build_resize(setting, request.extend)
-    if "trees" not in memory:
-        request.progress("trying topologies in AC")
-        memory["trees"] = promising_trees(setting, request.clock.share(0.15).left)
-    outcome = _optimise(setting, model, setting.outputs.capped, request)
+    outcome = _optimise(setting, model, request)
     solution = replace(
         as_solution(outcome, case.study.solver.method),
         model="cone branch flow" if setting.view else "LinDist3Flow",
@@ -83,7 +83,8 @@ def conclude(case: Case, solution: Solution, request: Request, _: FeasibleShare)
     for number in range(count):
         request.progress(f"checking for ties: {number + 1} of {count}")
         turn = replace(request, clock=request.clock.share(1 / (count - number)))
-        outcome = _optimise(setting, model, _perturbed(capped, rng), turn)
+        outputs = replace(setting.outputs, capped=_perturbed(capped, rng))
+        outcome = _optimise(replace(setting, outputs=outputs), model, turn)
         opened = None if outcome.x is None else read_switches(setting, model, outcome.x)[0].open
         same = None if opened is None else opened == solution.plan.open
         listed = None if opened is None else " ".join(opened)
@@ -106,19 +107,27 @@ def resume(case: Case, plan: Plan) -> Solution:
     return Solution("feasible", plan, recourse=recourse, worst=worst, notes=setting.notes)
 
 
-def _optimise(
-    setting: Setting, model: ResizeModel, capped: CappedSet, request: Request
-) -> CappedOutcome:
-    solver = setting.case.study.solver
+def _optimise(setting: Setting, model: ResizeModel, request: Request) -> CappedOutcome:
+    solver, clock = setting.case.study.solver, request.clock
+    ranked, leading = tee(ranked_trees(setting, clock.share(0.4).left))
+
+    def first_trees() -> Iterator[np.ndarray]:
+        request.progress("ranking topologies")
+        yield from (tree for floor, tree in islice(leading, 1) if math.isfinite(floor))
+        request.progress("trying topologies in AC")
+        yield from promising_trees(setting, clock.share(0.15).left)
+
     options = Options(
         gap=solver.gap,
-        time_left=request.clock.left,
+        time_left=clock.left,
         progress=request.progress,
-        starts=[model.start(tree) for tree in request.memory["trees"]],
+        starts=map(model.start, request.memory.get("trees") or first_trees()),
         quick=request.quick,
     )
     matrices = replace(model.matrices, home=request.memory.get("home", model.matrices.home))
-    return solve_mapping_ccg(matrices, capped, model.periods, options, METHODS[solver.method])
+    listed = ((floor, model.start(tree)) for floor, tree in ranked)
+    capped, mapping = setting.outputs.capped, METHODS[solver.method]
+    return solve_mapping_ccg(matrices, capped, model.periods, options, mapping, listed)
 
 
 def _perturbed(capped: CappedSet, rng: np.random.Generator) -> CappedSet:

@@ -7,7 +7,7 @@ import numpy as np
 
 from feederproof.models.periods import stored_energy
 from feederproof.models.resize.setting import Setting
-from feederproof.models.robust.mapping_ccg import Worst
+from feederproof.models.robust.climbing import Worst
 from feederproof.models.robust.sensitivity import sensitivities
 from feederproof.study.plan import Schedule
 from feederproof.study.solution import Table

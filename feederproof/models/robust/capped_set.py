@@ -37,6 +37,10 @@ class CappedSet:
     def __len__(self) -> int:
         return len(self.low)
 
+    def may_clip(self, least: np.ndarray) -> bool:
+        """Whether a vertex that is clipped by caps no lower than these always lies in the set."""
+        return self.clips or (not len(self.levels) and all(least >= 0))
+
     def projected(self, keep: np.ndarray) -> Self:
         """A set that holds these values of every point. No floor may join them to others."""
         mine = abs(self.floors_by_cap[:, keep]).sum(axis=1) > 0

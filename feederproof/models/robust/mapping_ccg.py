@@ -8,30 +8,25 @@ import math
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from itertools import chain, islice
 
 import numpy as np
 
 from feederproof.models.robust.cap_search import CapSearch
 from feederproof.models.robust.capped_set import CappedSet
+from feederproof.models.robust.climbing import Worst, climb
 from feederproof.models.robust.mappings import Mapping, add_clip_mapping, add_kkt_mapping
 from feederproof.models.robust.master import Master, first_stage_program
 from feederproof.models.robust.matrices import Matrices
 from feederproof.models.robust.outcome import Options, Outcome, describe, relative_gap
-from feederproof.models.robust.recourse import Response
 from feederproof.models.robust.windows import Windowed
 
 _FEW_VALUES = 6  # up to which the whole set's vertices are listed
 _FEW_FOR_KKT = 12  # beyond which the binaries of the KKT conditions stall the master
-_CLIMB_STEPS = 6
 _MANY_ROWS = 5000  # beyond which an interior-point method solves a master's LP faster
 
-
-@dataclass(frozen=True)
-class Worst:
-    """A vertex of the set, before the caps clip it, and the recourse there."""
-
-    vertex: np.ndarray
-    response: Response
+# Every choice of the structural integers, as a start, with a floor under it and all later ones.
+Ranked = Iterable[tuple[float, np.ndarray]]
 
 
 @dataclass
@@ -49,35 +44,13 @@ def solve_mapping_ccg(
     periods: tuple[np.ndarray, np.ndarray],
     options: Options,
     mapping: Mapping | None = None,
+    ranked: Ranked = (),
 ) -> CappedOutcome:
     """The best robust solution within the gap or the time.
 
-    `periods` gives the period of each y and of each u. The best of the `starts` is the first plan.
+    `periods` gives the period of each y and of each u. The `starts` give the first plans.
     """
-    return _Search(problem, capped, periods, options, mapping).run()
-
-
-def climb(
-    policy: Windowed,
-    capped: CappedSet,
-    x: np.ndarray,
-    directions: Iterable[np.ndarray],
-    time_left: Callable[[], float] = lambda: math.inf,
-) -> list[Worst]:
-    """From each direction, alternate between the recourse and the worst vertex for its duals."""
-    caps, found = x[capped.cap], []
-    for direction in directions:
-        best = None
-        for _ in range(_CLIMB_STEPS):
-            vertex = capped.worst(direction, caps)
-            if vertex is None or (best and (np.allclose(vertex, best.vertex) or time_left() <= 0)):
-                break
-            response = policy.solve(x, np.minimum(vertex, caps))
-            if best and response.value <= best.response.value:
-                break
-            best, direction = Worst(vertex, response), response.by_u
-        found += [best] if best else []
-    return found
+    return _Search(problem, capped, periods, options, mapping).run(ranked)
 
 
 class _Search:
@@ -101,26 +74,43 @@ class _Search:
         self._tried: set[bytes] = set()
         self._mapped: set[bytes] = set()
 
-    def run(self) -> CappedOutcome:
+    def run(self, ranked: Ranked) -> CappedOutcome:
         outcome, options, capped = self.outcome, self.options, self.capped
         if capped.worst(self.problem.size, self.problem.x_upper[capped.cap]) is None:
             outcome.status = "infeasible"  # even the highest caps leave no set
             return outcome
-        starts = [x for x in map(self._completed, options.starts) if x is not None]
-        self._search_caps(starts)
+        starts = (x for x in map(self._completed, options.starts) if x is not None)
+        self._search_caps(islice(starts, 1))
+        ranked, first = iter(ranked), []
+        if not (options.quick and outcome.x is not None):
+            first = list(islice(ranked, 1))
+            outcome.bound = first[0][0] if first and outcome.x is not None else -math.inf
+            if self._open:
+                self._search_caps(starts)
         if options.quick and outcome.x is not None:
             outcome.status = "feasible"
             return outcome
-        self._seed()
-        if outcome.gap > options.gap:
-            self._search_caps(starts)  # those for which there was no time at first
-        going = True
-        while going and outcome.gap > options.gap and self.time_left() > 0:
-            going = self._iterate()
+        if not self._open:
             outcome.log(options.progress)
+        else:
+            self._seed()
+            going = not (first and outcome.x is not None and self._one_by_one(chain(first, ranked)))
+            while going and self._open:
+                going = self._iterate()
         if outcome.x is not None:
             outcome.status = "optimal" if outcome.gap <= options.gap else "feasible"
         return outcome
+
+    @property
+    def _open(self) -> bool:
+        """Whether there is both time and reason to search on."""
+        return self.outcome.gap > self.options.gap and self.time_left() > 0
+
+    @property
+    def _cutoff(self) -> float:
+        """The cost from which on a plan is of no interest."""
+        cost = self.outcome.objective
+        return cost - 0.999 * self.options.gap * abs(cost) if math.isfinite(cost) else cost
 
     def _completed(self, start: np.ndarray) -> np.ndarray | None:
         """A first stage with these values, where they are not NaN."""
@@ -138,7 +128,7 @@ class _Search:
         vertex = capped.worst(direction, problem.x_upper[capped.cap])
         assert vertex is not None
         self._map(direction, vertex)
-        if not _may_clip(problem, capped):
+        if not capped.may_clip(problem.x_lower[capped.cap]):
             return
         self.options.progress("bounding the cost")
         relaxed = Master(replace(problem, integer=np.zeros_like(problem.integer)))
@@ -154,6 +144,41 @@ class _Search:
         self.master.activate(np.flatnonzero(relaxed.active))
         outcome.log(self.options.progress)
 
+    def _one_by_one(self, ranked: Ranked) -> bool:
+        """Bound each structure that its floor leaves in doubt. Return whether all were seen."""
+        outcome, seen = self.outcome, math.inf
+        for floor, start in ranked:
+            outcome.bound = max(outcome.bound, min(seen, floor))
+            if floor >= self._cutoff or not self._open:
+                break
+            if (x := self._completed(start)) is not None:
+                seen = min(seen, max(floor, self._bound_of(x)))
+        else:
+            outcome.bound = max(outcome.bound, seen)
+        outcome.log(self.options.progress)
+        return True
+
+    def _bound_of(self, start: np.ndarray) -> float:
+        """Generate columns and constraints for one structure, until it is of no more interest."""
+        problem, master, held = self.problem, self.master, np.flatnonzero(self.problem.structure)
+        master.program.set_bounds(held, start[held], start[held])
+        master.require_whole(problem.integer & ~problem.structure)
+        bound = -math.inf
+        while self.time_left() > 0 and bound < (cutoff := self._cutoff):
+            master.program.set(objective_bound=cutoff)
+            state = master.solve(self.time_left(), self.options.gap / 4, None, self._stopper())
+            bound = cutoff if state == "infeasible" else max(bound, master.program.bound)
+            if bound >= cutoff or not master.has_solution:
+                break
+            if not master.activate_violated():
+                grown = self._learn(master.x)
+                self.outcome.log(self.options.progress)
+                if not grown and state == "optimal":
+                    break
+        master.program.set_bounds(held, problem.x_lower[held], problem.x_upper[held])
+        master.require_whole(problem.integer)
+        return bound
+
     def _iterate(self) -> bool:
         """Solve the master, and examine its plan. Return whether another round could help."""
         outcome, master, gap = self.outcome, self.master, self.options.gap
@@ -161,19 +186,25 @@ class _Search:
         state = master.solve(self.time_left(), gap / 2, None, self._stopper())
         if state == "infeasible":  # nothing beats the plan in hand, if there is one
             outcome.status, outcome.bound = "infeasible", outcome.objective
-            return False
-        outcome.bound = max(outcome.bound, master.program.bound)
-        if not master.has_solution or outcome.gap <= gap or self.time_left() <= 0:
-            return False
-        x = master.x
-        grown = master.activate_violated() > 0
+        else:
+            outcome.bound = max(outcome.bound, master.program.bound)
+        going = state != "infeasible" and master.has_solution and self._open
+        if going:
+            x, grown = master.x, master.activate_violated() > 0
+            going = self._learn(x) or grown or state != "optimal"
+        outcome.log(self.options.progress)
+        return going
+
+    def _learn(self, x: np.ndarray) -> bool:
+        """Map the worst cases that the master missed, if any; and seek caps for its structure."""
+        grown, gap = False, self.options.gap
         for worst in self._worst_cases(x):
             excess = worst.response.value - x[-1]
             if not worst.response.feasible or excess > gap / 8 * abs(x[-1]):
                 grown |= self._map(worst.response.by_u, worst.vertex)
-        if outcome.gap > gap:
+        if self._open:
             self._search_caps([x])
-        return grown or state != "optimal"
+        return grown
 
     def _stopper(self) -> Callable[[float, float], bool]:
         """End a master solve once it proves the gap, or has a better plan and has had its time."""
@@ -250,13 +281,9 @@ class _Search:
             outcome.policy, outcome.worst = policy, worst
 
 
-def _may_clip(problem: Matrices, capped: CappedSet) -> bool:
-    """Whether clipping a vertex by the caps always gives a point of the set."""
-    return capped.clips or (not len(capped.levels) and all(problem.x_lower[capped.cap] >= 0))
-
-
 def _best_mapping(problem: Matrices, capped: CappedSet) -> Mapping:
-    kkt_is_exact = not capped.clips or all(problem.x_lower[capped.cap] >= 0)
-    if kkt_is_exact and (len(capped) <= _FEW_FOR_KKT or not _may_clip(problem, capped)):
+    least = problem.x_lower[capped.cap]
+    kkt_is_exact = not capped.clips or all(least >= 0)
+    if kkt_is_exact and (len(capped) <= _FEW_FOR_KKT or not capped.may_clip(least)):
         return add_kkt_mapping
     return add_clip_mapping

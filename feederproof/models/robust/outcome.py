@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -28,7 +28,7 @@ class Options:
     time_left: Callable[[], float] = lambda: math.inf
     progress: Callable[[str], None] = lambda _: None
     scenarios: Sequence[np.ndarray] = ()
-    starts: Sequence[np.ndarray] = ()
+    starts: Iterable[np.ndarray] = ()
     quick: bool = False
     guide: "Callable[[Options, Outcome, Examine], None] | None" = None
 
