@@ -118,10 +118,10 @@ def secant_search(levels: Levels, budget: float, tolerance: float, guess: float 
         found = levels.outcomes[guess]
         cost = found.objective
         levels.at(guess).close(gap)
-        if guess and cost - found.objective > gap * abs(cost) / 10:
+        if guess and _fell(cost, found.objective, gap):
             continue  # better integers turned up, and they may reach higher
-        _rule_out(levels, x if found.x is None else found.x, budget, tolerance)
-        if levels.affordable(budget) == guess:
+        settled = _rule_out(levels, x if found.x is None else found.x, budget, tolerance)
+        if settled and levels.affordable(budget) == guess:
             return
         guess = levels.affordable(budget)
 
@@ -134,12 +134,7 @@ def _spend(levels: Levels, x: np.ndarray, budget: float, guess: float, precision
         search.price(x)
         costs[guess], low = search.outcome.objective, levels.affordable(budget)
         high = min((level for level in costs if level > low), default=math.inf)
-        # The line through the two costs nearest to the budget says where it is spent.
-        (a, at_a), (b, at_b) = sorted(costs.items(), key=lambda pair: abs(pair[1] - budget))[:2]
-        slope = (at_b - at_a) / (b - a)
-        if not 0 < slope < math.inf and a:  # the sets grow in steps, so neighbours can be equal
-            slope = (at_a - costs[0.0]) / a
-        root = a + (budget - at_a) / slope if 0 < slope < math.inf else math.inf
+        root = _root(costs, budget, levels.options.gap / 25 * abs(budget))
         if high - low <= precision + 1e-9 or low <= root < low + precision:
             break
         root = root if low < root < high else (low + high) / 2
@@ -150,13 +145,37 @@ def _spend(levels: Levels, x: np.ndarray, budget: float, guess: float, precision
     return levels.affordable(budget)
 
 
-def _rule_out(levels: Levels, x: np.ndarray, budget: float, tolerance: float) -> None:
-    """Prove the next level too dear. Where the gap hides that, prove it of one a little higher."""
-    best = levels.affordable(budget)
+def _root(costs: dict[float, float], budget: float, noise: float) -> float:
+    """Where the line through the two costs nearest to the budget spends it.
+
+    The sets grow in steps, so neighbours can cost the same. Those count as one.
+    """
+    (a, at_a), *others = sorted(costs.items(), key=lambda pair: abs(pair[1] - budget))
+    for b, at_b in others:
+        if noise < (at_b - at_a) * math.copysign(1, b - a) < math.inf:
+            return a + (budget - at_a) * (b - a) / (at_b - at_a)
+    return math.inf
+
+
+def _rule_out(levels: Levels, x: np.ndarray, budget: float, tolerance: float) -> bool:
+    """Prove the next level too dear. Where the gap hides that, prove it of one a little higher.
+
+    Return False if better integers turned up instead.
+    """
+    best, gap = levels.affordable(budget), levels.options.gap
     for steps in (1, 2, 4):
         level = min(round(best + steps * tolerance, 6), levels.top)
         if not levels.affordable(budget) == best < level < levels.too_dear(budget):
-            return
+            break
+        search = levels.at(level)
         if steps == 1:
-            levels.at(level).price(x)
-        levels.at(level).close(levels.options.gap / 4, budget, patience=1)
+            search.price(x)
+        cost = search.outcome.objective
+        search.close(gap / 4, budget, patience=1)
+        if search.outcome.bound <= budget and _fell(cost, search.outcome.objective, gap):
+            return False
+    return True
+
+
+def _fell(before: float, after: float, gap: float) -> bool:
+    return before - after > gap * abs(before) / 10
