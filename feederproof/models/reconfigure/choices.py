@@ -123,9 +123,8 @@ class Choices:
         member = np.zeros((len(loops), len(self.usable)))
         for row, loop in zip(member, loops, strict=True):
             row[loop] = 1
-        node = {number: k for k, number in enumerate(sorted(self._nodes))}
         graph = nx.MultiGraph([self.ends[k] for k in np.flatnonzero(self.usable)])
-        graph.add_nodes_from(node)
+        graph.add_nodes_from(self._nodes)
         if loops and nx.number_of_spanning_trees(graph) > most:
             return None
         # Links that lie in the same loops are alike, and a tree opens a basis of those patterns.

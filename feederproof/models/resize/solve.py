@@ -109,7 +109,8 @@ def resume(case: Case, plan: Plan) -> Solution:
 
 def _optimise(setting: Setting, model: ResizeModel, request: Request) -> CappedOutcome:
     solver, clock = setting.case.study.solver, request.clock
-    ranked, leading = tee(ranked_trees(setting, clock.share(0.4).left))
+    ranks = solver.method == "auto" and not request.extend  # floors know only our own costs
+    ranked, leading = tee(ranked_trees(setting, clock.share(0.4).left) if ranks else ())
 
     def first_trees() -> Iterator[np.ndarray]:
         request.progress("ranking topologies")

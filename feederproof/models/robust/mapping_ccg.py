@@ -4,11 +4,12 @@ The master holds each worst case as a map from the caps to a point of their set,
 bound. A plan is proved at every vertex of the set where those are few, and else period by period.
 """
 
+import heapq
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import chain, islice
+from itertools import chain, count, islice
 
 import numpy as np
 
@@ -94,9 +95,11 @@ class _Search:
             outcome.log(options.progress)
         else:
             self._seed()
-            going = not (first and outcome.x is not None and self._one_by_one(chain(first, ranked)))
-            while going and self._open:
-                going = self._iterate()
+            if first and outcome.x is not None:
+                self._one_by_one(chain(first, ranked))
+            else:
+                while self._open and self._iterate():
+                    pass
         if outcome.x is not None:
             outcome.status = "optimal" if outcome.gap <= options.gap else "feasible"
         return outcome
@@ -144,46 +147,54 @@ class _Search:
         self.master.activate(np.flatnonzero(relaxed.active))
         outcome.log(self.options.progress)
 
-    def _one_by_one(self, ranked: Ranked) -> bool:
-        """Bound each structure that its floor leaves in doubt. Return whether all were seen."""
-        outcome, seen = self.outcome, math.inf
-        for floor, start in ranked:
-            outcome.bound = max(outcome.bound, min(seen, floor))
-            if floor >= self._cutoff or not self._open:
+    def _one_by_one(self, ranked: Iterator[tuple[float, np.ndarray]]) -> None:
+        """Raise the lowest of the structures' bounds, a step at a time."""
+        outcome, settled, order = self.outcome, math.inf, count()
+        doubtful: list[tuple[float, int, Iterator[float]]] = []
+        unseen, start = next(ranked)
+        while True:
+            lowest = min(unseen, doubtful[0][0] if doubtful else math.inf)
+            outcome.bound = max(outcome.bound, min(lowest, settled))
+            if lowest >= self._cutoff or not self._open:
                 break
-            if (x := self._completed(start)) is not None:
-                seen = min(seen, max(floor, self._bound_of(x)))
-        else:
-            outcome.bound = max(outcome.bound, seen)
+            if not doubtful or unseen < doubtful[0][0]:
+                heapq.heappush(doubtful, (unseen, next(order), self._bounds_of(start)))
+                unseen, start = next(ranked, (math.inf, start))
+            bound, number, steps = heapq.heappop(doubtful)
+            if (better := next(steps, None)) is None:
+                settled = min(settled, bound)
+            else:
+                heapq.heappush(doubtful, (max(bound, better), number, steps))
         outcome.log(self.options.progress)
-        return True
 
-    def _bound_of(self, start: np.ndarray) -> float:
-        """Generate columns and constraints for one structure, until it is of no more interest."""
-        problem, master, held = self.problem, self.master, np.flatnonzero(self.problem.structure)
-        master.program.set_bounds(held, start[held], start[held])
-        master.require_whole(problem.integer & ~problem.structure)
-        bound = -math.inf
-        while self.time_left() > 0 and bound < (cutoff := self._cutoff):
-            master.program.set(objective_bound=cutoff)
-            state = master.solve(self.time_left(), self.options.gap / 4, None, self._stopper())
-            bound = cutoff if state == "infeasible" else max(bound, master.program.bound)
-            if bound >= cutoff or not master.has_solution:
-                break
-            if not master.activate_violated():
-                grown = self._learn(master.x)
+    def _bounds_of(self, start: np.ndarray) -> Iterator[float]:
+        """Generate columns and constraints for one structure, and yield each master's bound."""
+        if (held := self._completed(start)) is None:
+            yield math.inf
+            return
+        master, gap = self.master, self.options.gap
+        while True:
+            known, cutoff = len(self._mapped), self._cutoff
+            with master.holding(np.where(self.problem.structure, held, np.nan)):
+                master.program.set(objective_bound=cutoff)
+                state = master.solve(self.time_left(), gap / 4, None, self._stopper(whole=False))
+                bound = cutoff if state == "infeasible" else min(master.program.bound, cutoff)
+                x = master.x if state != "infeasible" and master.has_solution else None
+            grown = x is not None and bound < cutoff and master.activate_violated()
+            yield bound
+            if x is None:
+                return
+            if not grown:
+                self._learn(x)
                 self.outcome.log(self.options.progress)
-                if not grown and state == "optimal":
-                    break
-        master.program.set_bounds(held, problem.x_lower[held], problem.x_upper[held])
-        master.require_whole(problem.integer)
-        return bound
+                if state == "optimal" and len(self._mapped) == known:
+                    return
 
     def _iterate(self) -> bool:
         """Solve the master, and examine its plan. Return whether another round could help."""
         outcome, master, gap = self.outcome, self.master, self.options.gap
         master.program.set(objective_bound=outcome.objective)
-        state = master.solve(self.time_left(), gap / 2, None, self._stopper())
+        state = master.solve(self.time_left(), gap / 2, None, self._stopper(whole=True))
         if state == "infeasible":  # nothing beats the plan in hand, if there is one
             outcome.status, outcome.bound = "infeasible", outcome.objective
         else:
@@ -206,17 +217,20 @@ class _Search:
             self._search_caps([x])
         return grown
 
-    def _stopper(self) -> Callable[[float, float], bool]:
-        """End a master solve once it proves the gap, or has a better plan and has had its time."""
+    def _stopper(self, whole: bool) -> Callable[[float, float], bool]:
+        """End a master solve once it proves the gap, or has a better plan and has had its time.
+
+        Only a master over the `whole` problem has a bound that is worth reporting.
+        """
         outcome, options, began = self.outcome, self.options, time.monotonic()
         patience, reported = 5.0 * 2 ** len(outcome.history), [began]
 
         def stop(bound: float, value: float) -> bool:
             if (now := time.monotonic()) > reported[0] + 2:
-                reported[0], known = now, max(bound, outcome.bound)
+                reported[0], known = now, max(bound, outcome.bound) if whole else outcome.bound
                 options.progress(describe(len(outcome.history) + 1, known, outcome.objective))
             better = math.isfinite(value) and relative_gap(outcome.objective, value) > options.gap
-            proved = relative_gap(outcome.objective, bound) <= options.gap
+            proved = bound >= self._cutoff
             return proved or (better and now > began + patience) or self.time_left() <= 0
 
         return stop

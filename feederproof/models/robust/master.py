@@ -1,7 +1,8 @@
 """The master problem: the first stage, with a copy of the recourse for each scenario."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -125,11 +126,8 @@ class Master:
 
     def complete(self, fixed: np.ndarray, time_left: Callable[[], float], gap: float) -> bool:
         """Solve with every lazy row in force, and x held where `fixed` is not NaN."""
-        problem, held = self.problem, np.flatnonzero(~np.isnan(fixed))
-        self.program.set_bounds(held, fixed[held], fixed[held])
-        whole, self.state = self.whole, "stopped"
-        self.require_whole(whole & np.isnan(fixed))
-        try:
+        self.state = "stopped"
+        with self.holding(fixed):
             while time_left() > 0:
                 self.solve(time_left(), gap, stop=lambda *_: time_left() <= 0)
                 if not self.has_solution or (self.state != "optimal" and not self.whole.any()):
@@ -137,6 +135,15 @@ class Master:
                 if not self.activate_violated():
                     return True
             return False
+
+    @contextmanager
+    def holding(self, fixed: np.ndarray) -> Iterator[None]:
+        """Hold x where `fixed` is not NaN, for a while."""
+        problem, held, whole = self.problem, np.flatnonzero(~np.isnan(fixed)), self.whole
+        self.program.set_bounds(held, fixed[held], fixed[held])
+        self.require_whole(whole & np.isnan(fixed))
+        try:
+            yield
         finally:
             self.require_whole(whole)
             self.program.set_bounds(held, problem.x_lower[held], problem.x_upper[held])
