@@ -21,13 +21,14 @@ _SHOWN = 8
 
 @dataclass(frozen=True)
 class TextTable:
-    """A header and rows of text; `lines` gives each row's line in the file."""
+    """A header and rows of text; `header_line` and `lines` give their lines in the file."""
 
     path: Path
     columns: list[str]
     rows: list[list[str]]
     lines: list[int]
     delimiter: str
+    header_line: int
 
     def find(self, name: str) -> str | None:
         """The column of that name, in any letter case."""
@@ -142,7 +143,8 @@ def read_table(path: Path) -> TextTable:
         if name or any(len(row) > k and row[k] for _, row in body)
     ]
     cells = [[row[k] if k < len(row) else "" for k in kept] for _, row in body]
-    return TextTable(path, [header[k] for k in kept], cells, [line for line, _ in body], delimiter)
+    columns, numbers = [header[k] for k in kept], [line for line, _ in body]
+    return TextTable(path, columns, cells, numbers, delimiter, rows[start][0])
 
 
 def _delimiter(lines: list[str]) -> str:

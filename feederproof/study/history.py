@@ -176,4 +176,4 @@ def _synthetic_columns(study: Study, periods: int) -> dict[str, Column]:
     year = synthetic_year()
     year[_LOAD] = (2 * year["residential"] + year["commercial"] + year["industrial"]) / 4
     means = {name: v.reshape(len(v), periods, -1).mean(axis=2) for name, v in year.items()}
-    return {name: Column(name, v, False, Path(SYNTHETIC), 0) for name, v in means.items()}
+    return {name: Column(name, v, False, Path(SYNTHETIC), 0, 0) for name, v in means.items()}

@@ -17,6 +17,7 @@ from feederproof.study.timestamps import DAY, Times, holds_times, read_times, sp
 _KW = {"w": 1e-3, "kw": 1.0, "mw": 1e3, "wh": 1e-3, "kwh": 1.0, "mwh": 1e3}
 _SHARES = {"": 1.0, "pu": 1.0, "p.u.": 1.0, "-": 1.0, "%": 0.01}
 _HEADING = re.compile(r"(.+?)\s*(?:[(\[]\s*(.*?)\s*[)\]]|[_ ]([km]wh?|pu))", re.IGNORECASE)
+_PRICE = re.compile(r"(?:[$€£¥]|[a-z]{3})\s*/\s*([km]wh)")
 _NO_VALUE = {"nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?"}
 _COUNTERS = ("period", "step", "interval")
 _LARGEST_SHARE = 5.0  # beyond this, a column with no unit is taken for kW by mistake
@@ -35,6 +36,7 @@ class Column:
     in_kw: bool
     path: Path
     peak_line: int
+    header_line: int
 
     def shares(self, rated_kw: float) -> np.ndarray:
         """The values as multiples of a rating."""
@@ -241,16 +243,20 @@ def _columns(
             raise InputError(f"{table.path}: no column {wanted!r}.{hint}")
         name, unit = _unit(heading)
         factor = _KW.get(unit) or _SHARES.get(unit)
+        if name.lower() == "price" and (per := _PRICE.fullmatch(unit)):
+            factor, unit = 1 / _KW[per[1]], ""
         if factor is None or (unit.endswith("h") and step is None):
             fix = "Use kW, MW, % or pu; or kWh, with a column of times."
-            raise InputError(f"{table.path}: column {heading}: unknown unit {unit!r}. {fix}")
+            fix = "Use one such as $/kWh or EUR/MWh." if name.lower() == "price" else fix
+            place = f"{table.path}:{table.header_line}: column {heading}"
+            raise InputError(f"{place}: unknown unit {unit!r}. {fix}")
         if step and unit.endswith("h"):
             factor *= 60 / step
         if unit == "%" and any(cell.endswith("%") for cell in table.texts(heading)):
             factor = 1.0  # such cells are read as shares already
         values = table.numbers(heading, minimum=0, empty=empty) * factor
         peak_line = table.lines[int(np.nan_to_num(values).argmax())]
-        columns.append(Column(name, values, unit in _KW, table.path, peak_line))
+        columns.append(Column(name, values, unit in _KW, table.path, peak_line, table.header_line))
     return tuple(columns)
 
 
@@ -266,11 +272,14 @@ def _with_units(table: TextTable) -> TextTable:
     known = [unit != "" and (unit in _KW or unit in _SHARES) for unit in units]
     if len(table.rows) < 2 or not any(known) or re.search(r"\d", "".join(units)):
         return table
+    body = replace(table, rows=table.rows[1:], lines=table.lines[1:], header_line=table.lines[0])
     headings = [
-        f"{name} [{unit}]" if is_unit else name
-        for name, unit, is_unit in zip(table.columns, units, known, strict=True)
+        f"{name} [{unit}]"
+        if unit and not (holds_times(body, name) or name.lower() in _COUNTERS)
+        else name
+        for name, unit in zip(table.columns, units, strict=True)
     ]
-    return replace(table, columns=headings, rows=table.rows[1:], lines=table.lines[1:])
+    return replace(body, columns=headings)
 
 
 def _check_counter(table: TextTable, name: str) -> None:

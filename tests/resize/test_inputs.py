@@ -30,6 +30,14 @@ def test_a_profile_is_cut_averaged_and_shared_out(tmp_path):
     assert any("averaged over 1 h" in note.text for note in forecast.notes)
 
 
+@pytest.mark.parametrize(
+    "header", ["time,pv,price [EUR/MWh]", "time,pv,price\nhh:mm,pu,$/MWh"], ids=["heading", "row"]
+)
+def test_a_price_follows_its_unit(tmp_path, header):
+    forecast = with_profile(tmp_path, f"{header}\n10:00,0.1,80\n11:00,0.2,120").forecast
+    assert forecast.price_per_kwh == pytest.approx([0.08, 0.12])
+
+
 def test_load_shapes_give_what_opendss_plays(tmp_path):
     feeder = write_feeder(
         tmp_path,
@@ -65,10 +73,12 @@ def test_sampled_days_fill_the_natural_set_and_stay_in_it(tmp_path):
         ("time,pv\n10:00,0.1\n11:00,0.2\n12:00,0.2\n14:00,0.2", r"day\.csv:5: a gap"),
         ("time,pv\n10:00,0.1\n11:00,0.2\n11:00,0.3", r"day\.csv:4: 11:00 is also on line 3"),
         ("time,pv\n10:00,0.1\n11:00,0.2\n12:00,0\n12:15,0", r"day\.csv:5: .* Use one step"),
-        ("time,pv [hp]\n10:00,1\n11:00,2", r"day\.csv.*unknown unit 'hp'"),
+        ("time,pv [hp]\n10:00,1\n11:00,2", r"day\.csv:1: .*unknown unit 'hp'"),
+        ("time,load,pv\nhh:mm,pu,hp\n10:00,1,1\n11:00,1,1", r"day\.csv:2: .*unknown unit 'hp'"),
+        ("time,price [ct/kWh]\n10:00,9\n11:00,8", r"day\.csv:1: .*EUR/MWh"),
         ("time,pvb [kW]\n10:00,1\n11:00,4400", r"day\.csv:3: column pvb: this is 1\.1 times"),
         ("time,sun\n10:00,0.1\n11:00,0.2", r"day\.csv.*sun"),
-        ("time,pv,pvx\n10:00,0.1,0.1\n11:00,0.2,0.1", r"day\.csv.*pvx"),
+        ("time,pv,pvx\n10:00,0.1,0.1\n11:00,0.2,0.1", r"day\.csv:1: column pvx"),
     ],
 )
 def test_a_bad_profile_is_refused_with_its_place(tmp_path, text, message):

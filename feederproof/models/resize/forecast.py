@@ -203,7 +203,7 @@ def _unused(study: Study, column: Column, known: list[str], notes: list[Note]) -
         return
     hint = suggest(column.name, ["load", "pv", "price", *known])
     fix = "Name it `load`, `pv`, `price` or after a device, or set resize.columns."
-    place = f"{column.path}: column {column.name}"
+    place = f"{column.path}:{column.header_line}: column {column.name}"
     raise InputError(f"{place}: it drives no load and no renewable.{hint} {fix}")
 
 
