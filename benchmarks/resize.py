@@ -65,7 +65,7 @@ def solved(buses: int, periods: int, seconds: float, changes: dict[str, Any]) ->
     first_plan: list[float] = []
 
     def progress(text: str) -> None:
-        if text.startswith("bounding") or "best" in text:
+        if text.startswith("the best plan"):
             first_plan.append(time.perf_counter() - began)
 
     solution = resize.solve(case, Request(Clock(seconds), progress))
@@ -101,6 +101,6 @@ def run(quick: bool) -> Iterator[dict[str, Any]]:
                 found = measure(solved, buses, periods, seconds, {"solver.method": method})
                 place = {"buses": buses, "periods": periods, "method": method}
                 yield {**place, **found.value, "peak MB": found.peak_mb}
-    for buses in () if quick else (33, 123):
-        found = measure(judged, buses, 24, {"solver.gap": 0.25})
+    for buses, gap in () if quick else ((33, 0.01), (123, 0.25)):
+        found = measure(judged, buses, 24, {"solver.gap": gap})
         yield {"buses": buses, "periods": 24, "seconds": found.seconds, **found.value}

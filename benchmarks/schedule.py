@@ -52,7 +52,8 @@ def case33(quick: bool) -> fp.Study:
 def search(method: str, quick: bool) -> tuple[Row, Table, tuple[Solution, dict[str, Any]]]:
     """One whole search, from reading the history to the plan."""
     study, began = case33(quick).updated({"solver.method": method}), time.perf_counter()
-    request = Request(Clock(LIMIT_S))
+    said: list[str] = []
+    request = Request(Clock(LIMIT_S), said.append)
     with threadpool_limits(1):
         solution = schedule.solve(prepare(study), request)
     figures = {
@@ -60,6 +61,7 @@ def search(method: str, quick: bool) -> tuple[Row, Table, tuple[Solution, dict[s
         "gap %": 100 * (1 - solution.bound / solution.objective),
         "too dear from": solution.metrics["confidence_bound"],
         "iterations": solution.iterations,
+        "pricings": sum("the best choice so far" in text for text in said),
         "seconds": time.perf_counter() - began,
     }
     return figures, solution.tables["search"], (solution, request.memory)

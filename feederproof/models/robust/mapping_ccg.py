@@ -293,6 +293,7 @@ class _Search:
         if objective < outcome.objective:
             outcome.x, outcome.objective, outcome.proof = x, objective, proof
             outcome.policy, outcome.worst = policy, worst
+            self.options.progress(f"the best plan so far costs {objective:,.6g}")
 
 
 def _best_mapping(problem: Matrices, capped: CappedSet) -> Mapping:
