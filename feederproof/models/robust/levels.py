@@ -67,7 +67,7 @@ def fibonacci_search(levels: Levels, budget: float, tolerance: float) -> None:
     """Shrink the interval by Fibonacci ratios, and solve each level that it asks for to the gap.
 
     Cost rises with the level, so the left one of a pair of points is pruned whenever the right one
-    is within the budget.
+    is within the budget. If the gap leaves the last level undecided, one more is ruled out.
     """
     widths = [1, 1]
     while levels.top / widths[-1] > tolerance:
@@ -95,6 +95,11 @@ def fibonacci_search(levels: Levels, budget: float, tolerance: float) -> None:
             start = left
     if within + 1 == widths[-1]:
         is_within(widths[-1])
+    best = levels.affordable(budget)
+    if levels.too_dear(budget) > best + tolerance and not levels.options.quick:
+        x = levels.outcomes[best].x
+        assert x is not None
+        _rule_out(levels, x, budget, tolerance)
 
 
 def secant_search(levels: Levels, budget: float, tolerance: float, guess: float | None) -> None:
