@@ -30,7 +30,8 @@ def run(quick: bool) -> Iterator[Row]:
     for method, measured in found.items():
         yield from ({"method": method, **row} for row in _rows(measured.value[1]))
     yield from comparisons(found["auto"].value[2], quick)
-    yield unbalanced(quick)
+    seconds, peak_mb, row = measure(unbalanced, quick)
+    yield {**row, "seconds": seconds, "peak MB": peak_mb}
 
 
 def case33(quick: bool) -> fp.Study:
@@ -93,7 +94,7 @@ def unbalanced(quick: bool) -> Row:
         {"name": "pv", "kind": "pv", "bus": "97", "kw": 600, "kva": 660},
         {"name": "roof", "kind": "pv", "bus": "114.1", "kw": 80},
     ]
-    periods = 4 if quick else 8
+    periods = 4 if quick else 24
     prices = [0.1] * (periods // 4) + [0.2] * (periods // 2) + [0.3] * (periods // 4)
     columns = {"load_mv_semiurb": ["Load.*"], "pv_1": ["Generator.pv", "Generator.roof"]}
     study = fp.Study(
@@ -121,6 +122,7 @@ def _verdict(result: fp.Result) -> Row:
     found = result.validation
     return {
         "confidence": result.metrics["confidence"],
+        "too dear from": result.metrics.get("confidence_bound"),
         "whole days covered": result.metrics["days_covered"],
         "verdict": found.verdict,
         "AC days": f"{found.ac_feasible} of {found.sample_count}",

@@ -168,7 +168,7 @@ def _rule_out(levels: Levels, x: np.ndarray, budget: float, tolerance: float) ->
     Return False if better integers turned up instead.
     """
     best, gap = levels.affordable(budget), levels.options.gap
-    for steps in (1, 2, 4):
+    for steps, patience in ((1, 1), (1, 2), (2, 1), (4, 1)):
         level = min(round(best + steps * tolerance, 6), levels.top)
         if not levels.affordable(budget) == best < level < levels.too_dear(budget):
             break
@@ -176,7 +176,7 @@ def _rule_out(levels: Levels, x: np.ndarray, budget: float, tolerance: float) ->
         if steps == 1:
             search.price(x)
         cost = search.outcome.objective
-        search.close(gap / 4, budget, patience=1)
+        search.close(gap / 4, budget, patience)
         if search.outcome.bound <= budget and _fell(cost, search.outcome.objective, gap):
             return False
     return True
