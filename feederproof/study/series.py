@@ -269,8 +269,8 @@ def _unit(heading: str) -> tuple[str, str]:
 def _with_units(table: TextTable) -> TextTable:
     """Move a row of units under the header into the headings."""
     units = [cell.strip("[]()").lower() for cell in table.rows[0]]
-    known = [unit != "" and (unit in _KW or unit in _SHARES) for unit in units]
-    if len(table.rows) < 2 or not any(known) or re.search(r"\d", "".join(units)):
+    known = any(unit in _KW or unit in _SHARES for unit in units if unit)
+    if len(table.rows) < 2 or not known or re.search(r"\d", "".join(units)):
         return table
     body = replace(table, rows=table.rows[1:], lines=table.lines[1:], header_line=table.lines[0])
     headings = [

@@ -105,9 +105,8 @@ class Master:
     ) -> State:
         """Solve with the rows so far, from the integers of `start`."""
         self.program.set(mip_rel_gap=gap)
-        integers = np.flatnonzero(self.whole)
-        if start is not None and len(integers):
-            self._suggest(integers, start[integers], seconds)
+        if start is not None and self.whole.any():
+            self._suggest(start, seconds)
         state = self.program.solve(seconds, stop)
         self._values = self.program.values if self.has_solution else np.zeros(0)
         self.objective = self.program.objective if self.has_solution else math.inf
@@ -154,14 +153,11 @@ class Master:
         signs = np.where(x > 0.5, -1.0, 1.0) * binary
         self.program.add_rows(signs[None, :], 1 - (signs < 0).sum(), np.inf)
 
-    def _suggest(self, integers: np.ndarray, values: np.ndarray, seconds: float) -> None:
+    def _suggest(self, start: np.ndarray, seconds: float) -> None:
         """Offer a whole solution: while HiGHS completes a part of one, it reports false bounds."""
-        program, problem, whole = self.program, self.problem, self.whole
-        program.set_bounds(integers, values, values)
-        self.require_whole(np.zeros_like(whole))
-        solution = program.values if program.solve(seconds) == "optimal" else None
-        self.require_whole(whole)
-        program.set_bounds(integers, problem.x_lower[integers], problem.x_upper[integers])
+        program = self.program
+        with self.holding(np.where(self.whole, start, np.nan)):
+            solution = program.values if program.solve(seconds) == "optimal" else None
         if solution is not None:
             program.suggest(np.arange(len(solution)), solution)
 

@@ -83,10 +83,8 @@ class StageMaster(Master):
 
     def start_near(self, x: np.ndarray, held: np.ndarray, seconds: float) -> None:
         """Leave a linear master with the basis that is best when x is `held`: a quick way in."""
-        at, problem = np.flatnonzero(held), self.problem
-        self.program.set_bounds(at, x[at], x[at])
-        self.program.solve(seconds)
-        self.program.set_bounds(at, problem.x_lower[at], problem.x_upper[at])
+        with self.holding(np.where(held, x, np.nan)):
+            self.program.solve(seconds)
 
     def average(self) -> None:
         """Count the mean of the scenarios' costs in place of the highest."""
