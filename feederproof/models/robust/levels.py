@@ -95,11 +95,12 @@ def fibonacci_search(levels: Levels, budget: float, tolerance: float) -> None:
             start = left
     if within + 1 == widths[-1]:
         is_within(widths[-1])
-    best = levels.affordable(budget)
-    if levels.too_dear(budget) > best + tolerance and not levels.options.quick:
+    while not levels.options.quick:
+        best = levels.affordable(budget)
         x = levels.outcomes[best].x
         assert x is not None
-        _rule_out(levels, x, budget, tolerance)
+        if _rule_out(levels, x, budget, tolerance) and levels.affordable(budget) == best:
+            return
 
 
 def secant_search(levels: Levels, budget: float, tolerance: float, guess: float | None) -> None:
