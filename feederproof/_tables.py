@@ -21,7 +21,7 @@ _SHOWN = 8
 
 @dataclass(frozen=True)
 class TextTable:
-    """A header and rows of text; `header_line` and `lines` give their lines in the file."""
+    """A header and rows of text, with their lines in the file. Units may have a line too."""
 
     path: Path
     columns: list[str]
@@ -29,6 +29,7 @@ class TextTable:
     lines: list[int]
     delimiter: str
     header_line: int
+    units_line: int | None = None
 
     def find(self, name: str) -> str | None:
         """The column of that name, in any letter case."""

@@ -248,7 +248,7 @@ def _columns(
         if factor is None or (unit.endswith("h") and step is None):
             fix = "Use kW, MW, % or pu; or kWh, with a column of times."
             fix = "Use one such as $/kWh or EUR/MWh." if name.lower() == "price" else fix
-            place = f"{table.path}:{table.header_line}: column {heading}"
+            place = f"{table.path}:{table.units_line or table.header_line}: column {heading}"
             raise InputError(f"{place}: unknown unit {unit!r}. {fix}")
         if step and unit.endswith("h"):
             factor *= 60 / step
@@ -272,7 +272,7 @@ def _with_units(table: TextTable) -> TextTable:
     known = any(unit in _KW or unit in _SHARES for unit in units if unit)
     if len(table.rows) < 2 or not known or re.search(r"\d", "".join(units)):
         return table
-    body = replace(table, rows=table.rows[1:], lines=table.lines[1:], header_line=table.lines[0])
+    body = replace(table, rows=table.rows[1:], lines=table.lines[1:], units_line=table.lines[0])
     headings = [
         f"{name} [{unit}]"
         if unit and not (holds_times(body, name) or name.lower() in _COUNTERS)

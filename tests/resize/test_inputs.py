@@ -79,6 +79,7 @@ def test_sampled_days_fill_the_natural_set_and_stay_in_it(tmp_path):
         ("time,pvb [kW]\n10:00,1\n11:00,4400", r"day\.csv:3: column pvb: this is 1\.1 times"),
         ("time,sun\n10:00,0.1\n11:00,0.2", r"day\.csv.*sun"),
         ("time,pv,pvx\n10:00,0.1,0.1\n11:00,0.2,0.1", r"day\.csv:1: column pvx"),
+        ("time,pv,pvx\nhh:mm,pu,pu\n10:00,0.1,0.1\n11:00,0.2,0.1", r"day\.csv:1: column pvx"),
     ],
 )
 def test_a_bad_profile_is_refused_with_its_place(tmp_path, text, message):
