@@ -96,10 +96,9 @@ def fibonacci_search(levels: Levels, budget: float, tolerance: float) -> None:
     if within + 1 == widths[-1]:
         is_within(widths[-1])
     while not levels.options.quick:
-        best = levels.affordable(budget)
-        x = levels.outcomes[best].x
+        x = levels.outcomes[levels.affordable(budget)].x
         assert x is not None
-        if _rule_out(levels, x, budget, tolerance) and levels.affordable(budget) == best:
+        if _rule_out(levels, x, budget, tolerance):
             return
 
 
@@ -126,8 +125,7 @@ def secant_search(levels: Levels, budget: float, tolerance: float, guess: float 
         levels.at(guess).close(gap)
         if guess and _fell(cost, found.objective, gap):
             continue  # better integers turned up, and they may reach higher
-        settled = _rule_out(levels, x if found.x is None else found.x, budget, tolerance)
-        if settled and levels.affordable(budget) == guess:
+        if _rule_out(levels, x if found.x is None else found.x, budget, tolerance):
             return
         guess = levels.affordable(budget)
 
@@ -166,7 +164,7 @@ def _root(costs: dict[float, float], budget: float, noise: float) -> float:
 def _rule_out(levels: Levels, x: np.ndarray, budget: float, tolerance: float) -> bool:
     """Prove the next level too dear. Where the gap hides that, prove it of one a little higher.
 
-    Return False if better integers turned up instead.
+    Return False if better integers or a higher affordable level turned up instead.
     """
     best, gap = levels.affordable(budget), levels.options.gap
     for steps, patience in ((1, 1), (1, 2), (2, 1), (4, 1)):
@@ -180,7 +178,7 @@ def _rule_out(levels: Levels, x: np.ndarray, budget: float, tolerance: float) ->
         search.close(gap / 4, budget, patience)
         if search.outcome.bound <= budget and _fell(cost, search.outcome.objective, gap):
             return False
-    return True
+    return levels.affordable(budget) == best
 
 
 def _fell(before: float, after: float, gap: float) -> bool:
