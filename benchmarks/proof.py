@@ -5,11 +5,11 @@ import time
 from collections.abc import Iterator
 
 import numpy as np
-from feederproof.validation.corners import load_phases
 
 import feederproof as fp
 from benchmarks._measure import corpus, measure
 from benchmarks.validation import judged
+from feederproof.study.corners import load_phases
 from feederproof.study.plan.operate import completed
 from feederproof.validation.checker import CheckerInput, FeasibilityChecker
 from feederproof.validation.plan_checker import PlanChecker

@@ -11,11 +11,9 @@ from feederproof._errors import InputError
 from feederproof.interop import read
 from feederproof.network import (
     Branch,
-    Der,
     Element,
     Line,
     Load,
-    LoadModel,
     Network,
     Note,
     Regulator,
@@ -28,6 +26,7 @@ from feederproof.study.availability import with_availability
 from feederproof.study.faults import Fault, with_faults
 from feederproof.study.horizon import Horizon
 from feederproof.study.limits import Margins
+from feederproof.study.load_models import with_load_models
 from feederproof.study.load_set import load_set
 from feederproof.study.names import Names
 from feederproof.study.onm import with_onm
@@ -38,9 +37,6 @@ from feederproof.study.sections.problem import ProblemRules
 from feederproof.study.supply import as_drawn, unsupplied_loads
 from feederproof.study.timeline import Timeline
 from feederproof.study.uncertainty import BudgetSet
-
-# Loads keep their own model between these voltages, which lie outside any limit.
-LOAD_BAND: dict[str, Any] = {"vmin_pu": 0.5, "vmax_pu": 1.5, "vlow_pu": 0.3}
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,7 +183,7 @@ def build_case(study: Study, feeder: Network | None = None) -> Case:
     today = _at_hour(shaped, undated)
     present = {der.name: complex(der.kw, der.kvar) for der in today.ders}
     today = with_availability(with_additions(today, study, names), shaped, undated, names)
-    today = _with_load_models(today, study)
+    today = with_load_models(today, study)
     today = section_of(study).adjust(as_drawn(today), study.der, names)
     today, operable = _with_switches(today, study, names)
     today = with_limits(today, study.limits, names)
@@ -262,25 +258,6 @@ def _at_hour(feeder: Network, study: Study) -> Network:
         if listed
     ]
     return replace(at_hour(feeder, hour), notes=(*feeder.notes, *notes))
-
-
-def _with_load_models(network: Network, study: Study) -> Network:
-    steady = LoadModel(**LOAD_BAND)
-    models = {
-        model: replace(model, **LOAD_BAND) if study.loads.model == "file" else steady
-        for model in {load.model for load in network.loads}
-    }
-    return replace(
-        network,
-        loads=tuple(replace(load, model=models[load.model]) for load in network.loads),
-        ders=tuple(replace(der, model=steady, kv=_apt_kv(der, network)) for der in network.ders),
-    )
-
-
-def _apt_kv(der: Der, network: Network) -> float:
-    """A DER rated for another voltage would leave its band, and not give what it is asked."""
-    share = network.share_of_rated_voltage(der)
-    return der.kv * share if share and abs(share - 1) > 0.15 else der.kv
 
 
 def _with_switches(network: Network, study: Study, names: Names) -> tuple[Network, set[str]]:

@@ -13,8 +13,8 @@ from support.studies import FEW, ieee37_result
 
 import feederproof as fp
 from feederproof.report import claims, wording
-from feederproof.study.case import LOAD_BAND
 from feederproof.study.file import read_study
+from feederproof.study.load_models import LOAD_BAND
 from feederproof.study.plan import Setpoint
 from feederproof.study.plan.operate import completed
 from feederproof.validation import replay

@@ -13,6 +13,7 @@ from feederproof.models.search.tuning import Tuner, TuningTrial
 from feederproof.powerflow.circuit import BASE_KVA
 from feederproof.study.corners import corner_directions
 from feederproof.study.limits import Check
+from feederproof.study.load_models import is_constant_power
 from feederproof.study.plan.formers import Formers
 from feederproof.study.plan.setpoints import present_kva
 
@@ -53,7 +54,7 @@ class Areas:
         self.network, self._objective, case = network, objective, network.case
         kw = np.array([load.kw for load in case.network.loads])
         self._kw = kw * [load.name not in case.unsupplied for load in case.network.loads]
-        steady = all(load.model.number == 1 for load in case.network.loads)
+        steady = all(map(is_constant_power, case.network.loads))
         self._least_draw = (
             1.0 if steady else min(network.bounds[0].clip(0.6).min(initial=1), 1) ** 3
         )

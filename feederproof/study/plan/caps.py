@@ -7,7 +7,8 @@ renewable becomes a PVSystem, and the day is solved one period at a time.
 from collections.abc import Mapping, Sequence
 
 from feederproof.interop.opendss.commands import numbers, quoted, renamed
-from feederproof.study.case import LOAD_BAND, Case
+from feederproof.study.case import Case
+from feederproof.study.load_models import LOAD_BAND
 from feederproof.study.plan import Plan
 from feederproof.study.plan.commands import generator_name
 

@@ -15,7 +15,8 @@ from feederproof.interop.opendss.commands import (
 )
 from feederproof.network import Branch, Der, Line, Load, Network, switched
 from feederproof.network.topology import islands
-from feederproof.study.case import LOAD_BAND, Case
+from feederproof.study.case import Case
+from feederproof.study.load_models import LOAD_BAND
 from feederproof.study.plan import Plan, Schedule
 from feederproof.study.plan.operate import apply_plan, as_source
 from feederproof.study.solution import Table
@@ -201,8 +202,11 @@ def _held(case: Case, timed: bool) -> Iterator[str]:
 
 
 def _loads(case: Case, timed: bool) -> Iterator[str]:
-    model = " Model=1" if case.study.loads.model == "constant_power" else ""
-    yield f"BatchEdit Load..* {_BAND} VLowpu={LOAD_BAND['vlow_pu']}{model}"
+    loads = case.study.loads
+    edits = [f"{_BAND} VLowpu={LOAD_BAND['vlow_pu']}"] * (loads.band == "wide")
+    edits += ["Model=1"] * (loads.model == "constant_power")
+    if edits:
+        yield f"BatchEdit Load..* {' '.join(edits)}"
     yield from () if timed else _load_powers(case)
 
 

@@ -19,6 +19,9 @@ class LoadsSection(Section):
 
     model: Literal["file", "constant_power"] = "file"
     """Keep each load's voltage dependence, or make all constant power."""
+    band: Literal["wide", "file"] = "wide"
+    """Loads keep that model from 0.5 to 1.5 pu, or only between their own `VMinpu` and `VMaxpu`,
+    as in OpenDSS. Below those they draw less, which can hide a low voltage."""
     priority: dict[str, NonNegative] = Field(default_factory=dict)
     """Weight of each load's kW, by name or pattern; 1 by default."""
     hour: NonNegative | None = None

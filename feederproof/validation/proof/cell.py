@@ -12,6 +12,8 @@ from feederproof.validation.proof.limits import LimitBounds
 from feederproof.validation.proof.linearisation import Linearisation
 from feederproof.validation.proof.phasors import MonitoredPhasors
 from feederproof.validation.proof.powers import PowerSet
+from feederproof.validation.proof.swings import swings
+from feederproof.validation.proof.wide import WideEnclosure
 
 _GRID_KW = 1e4  # stands for a rating
 
@@ -22,6 +24,7 @@ class Cell:
 
     `attained` has each of those checks' highest excess there, and `gap` is the most, weighted,
     by which a bound exceeds that. `escape` is how far any reading lay outside its bound.
+    `feedback` is the enclosure's.
     """
 
     bounds: Readings
@@ -30,6 +33,7 @@ class Cell:
     attained: dict[int, float] = field(default_factory=dict)
     gap: float = 0.0
     escape: float = 0.0
+    feedback: float = 0.0
 
     def is_too_loose(self, gap: float) -> bool:
         """Whether smaller parts might prove an open limit, or close a wider `gap` than this."""
@@ -39,9 +43,18 @@ class Cell:
 
 
 def bounded(
-    evaluator: LimitEvaluator, powers: PowerSet, leeway: np.ndarray, effort: int, thorough: bool
+    evaluator: LimitEvaluator,
+    powers: PowerSet,
+    leeway: np.ndarray,
+    effort: int,
+    thorough: bool,
+    *,
+    wide: bool = False,
 ) -> Cell:
-    """Enclose and sharpen, then solve the power flow where the bounds should be tightest."""
+    """Enclose and sharpen, then solve the power flow where the bounds should be tightest.
+
+    With `wide`, the enclosure is the slower one, for voltages that swing widely.
+    """
     centre = powers.points(powers.centre[:, None])
     voltage = evaluator.ac.solve(centre.load, centre.der_kva, centre.angle).voltage[:, 0].copy()
     if not np.isfinite(voltage).all():
@@ -49,7 +62,14 @@ def bounded(
     emf = evaluator.circuit.emf(centre.angle)[:, 0]
     phasors = MonitoredPhasors(evaluator, voltage, emf)
     model = Linearisation(evaluator.circuit, powers, voltage, emf, phasors.rows)
-    limits = LimitBounds(evaluator, phasors, Enclosure(model, phasors.rows, thorough), leeway)
+    enclosure: Enclosure
+    if wide and len(model.legs):
+        swing = swings(evaluator, model)
+        model = Linearisation(evaluator.circuit, powers, voltage, emf, phasors.rows, swing[:, ::2])
+        enclosure = WideEnclosure(model, phasors.rows, swing, effort)
+    else:
+        enclosure = Enclosure(model, phasors.rows, thorough)
+    limits = LimitBounds(evaluator, phasors, enclosure, leeway)
     limits.sharpen(effort, thorough)
     bounds, excess, hardest = limits.readings(), limits.excess(), limits.hardest()
     if not hardest:
@@ -60,7 +80,8 @@ def bounded(
     gap = np.fmax.reduce((excess[rows] - attained) * evaluator.weight[rows], initial=0.0)
     outside = escape(bounds, seen, evaluator.kva)
     at = {row: points[[k]] for k, row in enumerate(rows)}
-    return Cell(bounds, excess, at, dict(zip(rows, attained, strict=True)), gap, outside)
+    reached = dict(zip(rows, attained, strict=True))
+    return Cell(bounds, excess, at, reached, gap, outside, enclosure.feedback)
 
 
 def escape(

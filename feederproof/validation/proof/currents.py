@@ -17,6 +17,7 @@ from feederproof.validation.proof.errors import Unproved
 from feederproof.validation.proof.powers import PowerSet
 
 _KNOTS = 6
+_FITTED = 9  # points
 _EDGES = slice(11, 15)  # of a `LegTable` model: vmin, vmax, vlow, and the drop-out voltage
 _STEP = 1e-4
 _LEAST_SHARE = 0.2  # of its voltage at the centre, that a leg must keep
@@ -45,10 +46,17 @@ class Sectors(NamedTuple):
 class LegCurrents:
     """The legs that can carry current. A DER has one set of legs for its kW and one for its kvar.
 
-    `parameter` numbers each leg's parameter, and `across` is its voltage at the centre.
+    `parameter` numbers each leg's parameter, and `across` is its voltage at the centre. With a
+    `span`, the least and most `Re e` of each leg, `F1` is fitted over that and is not the tangent.
     """
 
-    def __init__(self, circuit: Circuit, powers: PowerSet, voltage: np.ndarray) -> None:
+    def __init__(
+        self,
+        circuit: Circuit,
+        powers: PowerSet,
+        voltage: np.ndarray,
+        span: np.ndarray | None = None,
+    ) -> None:
         network = circuit.network
         ders = np.ones(len(network.ders))
         unit = np.concatenate([circuit.load_kva, -ders, -1j * ders]) / BASE_KVA
@@ -73,6 +81,11 @@ class LegCurrents:
         # Any F1 gives a true bound, and F2 only guides the choice of multipliers.
         self.f1 = (after - before) / (2 * _STEP)
         self.f2 = (after - 2 * self.f0 + before) / (2 * _STEP**2)
+        if span is not None:
+            ways = np.linspace(-1, 1, _FITTED)
+            half = (span[1] - span[0]) / 2 + _STEP
+            fitted = self._at(1 + span.mean(axis=0)[:, None] + half[:, None] * ways)
+            self.f1 = fitted @ ways / (half * (ways @ ways))
 
     def __len__(self) -> int:
         return len(self.parameter)

@@ -1,11 +1,10 @@
 """Boxes around the legs' voltages that hold a solution for every loading, by Brouwer's theorem."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 
 from feederproof.validation.proof.errors import Unproved
+from feederproof.validation.proof.lagrangian import Lagrangian
 from feederproof.validation.proof.linearisation import Linearisation
 from feederproof.validation.proof.powers import AffineImage
 from feederproof.validation.proof.sweep import FrontRows, by_front, reach
@@ -25,14 +24,18 @@ _SETTLED = 1e-3  # a contraction that gains less than this share of a leg's volt
 # the errors that the probes measure.
 ABSOLUTE, RELATIVE, _SAFETY = 1e-7, 1e-5, 10
 _ILL_CONDITIONED = 1e-3
+UNSETTLED = "the bounds on the loads' voltages do not settle"
 
 
 class Enclosure:
     """For every loading there is a solution with `low <= rows @ dv <= high`.
 
     `rows` are the legs' `e`, then the given ones. `allowance` is what was added for rounding, and
-    `doubt` estimates how much too wide each row's bounds may be.
+    `doubt` estimates how much too wide each row's bounds may be. `feedback` is the most that the
+    remainders add to a leg's box.
     """
+
+    prices = Lagrangian
 
     def __init__(self, model: Linearisation, rows: sparse.csr_array, thorough: bool) -> None:
         self.model, self.first = model, model.relative.shape[0]
@@ -40,31 +43,37 @@ class Enclosure:
         elimination, legs = model.elimination, model.legs
         self._all = by_front(elimination, self.rows)
         self._parameters = by_front(elimination, sparse.csr_array(model.by_parameter.T))
-        sides = sparse.hstack([model.injected(legs.axis), model.injected(1j * legs.axis)])
-        self._sides = by_front(elimination, sparse.csr_array(sides.T))
+        self._sides = sparse.hstack([model.injected(legs.axis), model.injected(1j * legs.axis)])
+        self._by_side = by_front(elimination, sparse.csr_array(self._sides.T))
         most = _EXACT_THOROUGH if thorough else _EXACT_BOX if model.powers.is_box else _EXACT_OTHER
         images, ways = model.powers.images, 1 if model.powers.is_symmetric else 2
         swept = len(model.mismatch) * images[0].up.shape[1] * ways * len(images) > most
         ends = np.vstack([self._swept_range()] if swept else [*map(self._exact_range, images)])
         low, high = ends.min(axis=0), ends.max(axis=0)
         self.allowance = ABSOLUTE + RELATIVE * (high - low) + self._rounding()
-        offset = self.rows @ model.solve(model.mismatch[:, None])[:, 0]
+        self._offset = model.solve(model.mismatch[:, None])[:, 0]
+        offset = self.rows @ self._offset
         self._linear = np.array([low - self.allowance, high + self.allowance]) + offset
-        self.low, self.high = bounds = self._contracted(self._self_mapped())
-        self.doubt = abs(bounds - self._linear).max(axis=0) + _SWEEP_LOSS * swept * (high - low)
+        self.low, self.high = bounds = self._enclosed()
+        added = abs(bounds - self._linear).max(axis=0)
+        self.doubt = added + _SWEEP_LOSS * swept * (high - low)
+        self.feedback = float(added[: self.first].max(initial=0))
 
-    def leg_boxes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The least and most `(Re e, Im e)` of each leg."""
-        return self.low[: self.first].reshape(-1, 2), self.high[: self.first].reshape(-1, 2)
+    def lagrangian(self, boxes: np.ndarray | None = None) -> Lagrangian:
+        """What bounds a row sharply, over the solutions in these boxes or the enclosure's own."""
+        boxes = np.array([self.low, self.high])[:, : self.first] if boxes is None else boxes
+        return self.prices(self.model, boxes, self._node_reach(boxes))
 
-    @cached_property
-    def node_reach(self) -> np.ndarray:
+    def _node_reach(self, boxes: np.ndarray) -> np.ndarray:
         """A coarse bound on each entry of `dv`, with which a residual is charged."""
         model = self.model
         nodes = by_front(model.elimination, sparse.eye_array(len(model.mismatch), format="csr"))
         linear = reach(model.elimination, self._parameters, model.powers.radius, nodes, 1)
-        shift, spread = self._nonlinear(np.array([self.low, self.high]), nodes, 1)
-        return linear + spread + abs(shift) + abs(model.solve(model.mismatch[:, None])[:, 0])
+        shift, spread = self._nonlinear(boxes, nodes, 1)
+        return linear + spread + abs(shift) + abs(self._offset)
+
+    def _enclosed(self) -> np.ndarray:
+        return self._contracted(self._self_mapped())
 
     def _self_mapped(self) -> np.ndarray:
         """The image of boxes that the fixed-point map sends into themselves."""
@@ -83,7 +92,7 @@ class Enclosure:
             trial = np.array(
                 [np.minimum(trial[0], image[0] - spare), np.maximum(trial[1], image[1] + spare)]
             )
-        raise Unproved("the bounds on the loads' voltages do not settle")
+        raise Unproved(UNSETTLED)
 
     def _contracted(self, boxes: np.ndarray) -> np.ndarray:
         """A fixed point in some boxes lies in their image too."""
@@ -93,11 +102,11 @@ class Enclosure:
             effect = abs(boxes - self._linear[:, : self.first]).max(initial=0)
             if effect < 10 * _SETTLED:
                 break
-            boxes, before = _common(boxes, self._image(boxes, rows, self.model.relative)), boxes
+            boxes, before = common(boxes, self._image(boxes, rows, self.model.relative)), boxes
             if abs(boxes - before).max() < _SETTLED:
                 break
         bounds = self._image(boxes, self._all, self.rows)
-        bounds[:, : self.first] = _common(boxes, bounds[:, : self.first])
+        bounds[:, : self.first] = common(boxes, bounds[:, : self.first])
         return bounds
 
     def _image(self, boxes: np.ndarray, grouped: FrontRows, rows: sparse.csr_array) -> np.ndarray:
@@ -113,11 +122,14 @@ class Enclosure:
         self, boxes: np.ndarray, rows: FrontRows, ellipsoids: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """What the remainders add while the legs keep to their boxes: to `dv`, and about that."""
+        shift, half = self._remainders(boxes)
+        return shift, reach(self.model.elimination, self._by_side, half, rows, ellipsoids)
+
+    def _remainders(self, boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `dv` for the centres of the remainders' boxes, and their half-widths by `_sides`."""
         model = self.model
-        low, high = boxes[:, : self.first].reshape(2, -1, 2)
-        centre, half = model.legs.remainders(model.legs.sectors(low, high))
-        shift = model.solve((model.inject @ centre.view(float))[:, None])[:, 0]
-        return shift, reach(model.elimination, self._sides, half.T.ravel(), rows, ellipsoids)
+        centre, half = model.legs.remainders(model.legs.sectors(*boxes.reshape(2, -1, 2)))
+        return model.solve((model.inject @ centre.view(float))[:, None])[:, 0], half.T.ravel()
 
     def _swept_range(self) -> tuple[np.ndarray, np.ndarray]:
         """Bounds on each row if the legs had no remainder, and each parameter moved on its own."""
@@ -160,5 +172,5 @@ class Enclosure:
         return found
 
 
-def _common(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def common(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.array([np.maximum(a[0], b[0]), np.minimum(a[1], b[1])])

@@ -14,35 +14,63 @@ import numpy as np
 
 from feederproof.validation.proof.currents import highest_excess
 from feederproof.validation.proof.elimination import compiled
-from feederproof.validation.proof.enclosure import Enclosure
+from feederproof.validation.proof.linearisation import Linearisation
 
+BATCH = 32  # rows that are bounded at a time
 _ROUNDS = 5
 _SETTLED = 3e-5  # change of the legs' terms, in the row's own unit, that ends the rounds
 
 
 class RowBounds(NamedTuple):
-    """For each column: the bound, a row of parameters that comes near it, and their `dv`."""
+    """For each column: the bound, a row of parameters that comes near it, and their `dv`.
+
+    `no_excess` is the bound that the same prices give if every excess current is zero.
+    """
 
     bound: np.ndarray
     parameters: np.ndarray
     moved: np.ndarray
+    no_excess: np.ndarray
+
+
+class Prices(NamedTuple):
+    """`mu`, legs by 2 by columns; `right = c - relative' mu`; its `y`; and the `dv` aimed at."""
+
+    mu: np.ndarray
+    right: np.ndarray
+    y: np.ndarray
+    moved: np.ndarray
 
 
 class Lagrangian:
-    """Bounds rows over the enclosure's boxes, as they are when this is made."""
+    """Bounds rows at the solutions whose legs keep to `boxes`, and whose `dv` to `node_reach`."""
 
-    def __init__(self, enclosure: Enclosure) -> None:
-        self._enclosure, self._model = enclosure, enclosure.model
-        low, high = enclosure.leg_boxes()
-        self._sectors = self._model.legs.sectors(low, high)
+    def __init__(self, model: Linearisation, boxes: np.ndarray, node_reach: np.ndarray) -> None:
+        self._model, self._node_reach = model, node_reach
+        low, high = boxes.reshape(2, -1, 2)
+        self._sectors = model.legs.sectors(low, high)
         self._middle, self._half = (low + high) / 2, (high - low) / 2
 
     def highest(self, rows: np.ndarray) -> RowBounds:
         """Upper bounds on `column . dv`, for each column of `rows`."""
         model, powers, legs = self._model, self._model.powers, self._model.legs
+        prices, right, y, moved = self._priced(rows)
+        weights = (model.inject.T @ y).reshape(prices.shape)
+        # Each leg's maximum is convex in its parameter, so it lies under this chord.
+        least, most = highest_excess(self._sectors, weights, prices)
+        slope = (most - least) / np.where(legs.radius > 0, 2 * legs.radius, np.inf)[:, None]
+        gains = model.owner.T @ slope
+        base = model.mismatch @ y + self._node_reach @ abs(right - model.jacobian.T @ y)
+        bound = base + (most + least).sum(axis=0) / 2 + powers.highest(gains)
+        flat = prices.reshape(self._half.size, rows.shape[1])
+        no_excess = base + self._middle.ravel() @ flat + self._half.ravel() @ abs(flat)
+        return RowBounds(bound, powers.worst(gains).T, moved, no_excess)
+
+    def _priced(self, rows: np.ndarray) -> Prices:
+        """Prices that suit a small box, in which each leg's term is nearly quadratic."""
+        model, powers, legs = self._model, self._model.powers, self._model.legs
         shape, width = (len(legs), 2, rows.shape[1]), self._half.ravel()
         y = model.solve(rows, transposed=True)
-        weights = (model.inject.T @ y).reshape(shape)
         parameters = powers.worst(model.by_parameter.T @ y)
         strayed = parameters - powers.centre[:, None]
         moved = model.solve(model.by_parameter @ strayed)
@@ -52,22 +80,13 @@ class Lagrangian:
         prices, right = np.zeros(shape), rows
         for _ in range(_ROUNDS):
             chosen = np.empty(shape)
-            _prices(*given, weights, chosen)
+            _prices(*given, (model.inject.T @ y).reshape(shape), chosen)
             if (width @ abs(chosen - prices).reshape(len(width), shape[2])).max() < _SETTLED:
                 break
             prices = chosen
             right = rows - model.relative.T @ prices.reshape(len(width), shape[2])
             y = model.solve(right, transposed=True)
-            weights = (model.inject.T @ y).reshape(shape)
-
-        # Each leg's maximum is convex in its parameter, so it lies under this chord.
-        least, most = highest_excess(self._sectors, weights, prices)
-        slope = (most - least) / np.where(legs.radius > 0, 2 * legs.radius, np.inf)[:, None]
-        bound = model.mismatch @ y + (most + least).sum(axis=0) / 2
-        gains = model.owner.T @ slope
-        bound += powers.highest(gains)
-        bound += self._enclosure.node_reach @ abs(right - model.jacobian.T @ y)
-        return RowBounds(bound, powers.worst(gains).T, moved)
+        return Prices(prices, right, y, moved)
 
 
 @compiled

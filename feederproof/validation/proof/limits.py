@@ -6,12 +6,11 @@ from feederproof.powerflow.circuit import BASE_KVA
 from feederproof.validation.evaluator import TOLERANCE, WINDOWS, LimitEvaluator
 from feederproof.validation.points import Readings
 from feederproof.validation.proof.enclosure import Enclosure
-from feederproof.validation.proof.lagrangian import Lagrangian
+from feederproof.validation.proof.lagrangian import BATCH
 from feederproof.validation.proof.phasors import MonitoredPhasors
 from feederproof.validation.proof.powers import EXTREMES
 from feederproof.validation.proof.regions import PhasorRegions, Sense
 
-_BATCH = 32
 _RESOLUTION = 2.5e-4  # of a rating; a voltage's is finer by its weight
 _NOTICEABLE = 5e-3  # likewise: any bound that may be looser is sharpened, with the effort left
 _HARDEST_OPEN = 8
@@ -69,8 +68,8 @@ class LimitBounds:
     def sharpen(self, effort: int, thorough: bool) -> None:
         """Cut at most `effort` times."""
         lagrangian = None
-        while effort > 0 and len(goals := self._next(thorough)[: min(effort, _BATCH)]):
-            lagrangian = lagrangian or Lagrangian(self._enclosure)
+        while effort > 0 and len(goals := self._next(thorough)[: min(effort, BATCH)]):
+            lagrangian = lagrangian or self._enclosure.lagrangian()
             found = self._regions.cut(goals, lagrangian)
             effort -= len(goals)
             self._nearest |= dict(zip(goals.tolist(), map(np.copy, found.parameters), strict=True))
@@ -117,7 +116,7 @@ class LimitBounds:
             doubt = self._regions.doubt.ravel()[self._goal] * self._scale * weight
             loose = np.flatnonzero((doubt > _NOTICEABLE) & (self._goal >= 0) & (excess > UNLIMITED))
             queues = [loose[np.argsort(-doubt[loose])]]
-        queues = [queue[: 4 * _BATCH] for queue in queues]
+        queues = [queue[: 4 * BATCH] for queue in queues]
         turns = np.concatenate([np.arange(len(queue)) for queue in queues])
         goals = self._goal[np.concatenate(queues)[np.argsort(turns, kind="stable")]]
         return np.array(list(dict.fromkeys(goals.tolist())), dtype=int)

@@ -27,9 +27,10 @@ class Linearisation:
         voltage: np.ndarray,
         emf: np.ndarray,
         rows: sparse.csr_array,
+        span: np.ndarray | None = None,
     ) -> None:
         self.powers, self.voltage = powers, voltage
-        self.legs = legs = LegCurrents(circuit, powers, voltage)
+        self.legs = legs = LegCurrents(circuit, powers, voltage, span)
         angle = legs.across / abs(legs.across)
         self.relative = as_real(sparse.diags_array(1 / legs.across) @ legs.incidence)
         self.inject = as_real(-legs.incidence.T @ sparse.diags_array(angle))

@@ -13,7 +13,7 @@ from feederproof.study.scenarios import Recourse, Scenarios
 from feederproof.study.solution import Table
 from feederproof.study.uncertainty import BudgetSet
 from feederproof.validation import replay
-from feederproof.validation.checker import FeasibilityChecker
+from feederproof.validation.checker import NO_SOLUTION, FeasibilityChecker
 from feederproof.validation.evaluator import TOLERANCE, LimitEvaluator
 from feederproof.validation.plan_checker import PlanChecker
 from feederproof.validation.points import Readings
@@ -83,7 +83,8 @@ class PlanProof:
                 if (load := point.load[:, 0]).tobytes() not in known:
                     known.add(load.tobytes())
                     place = f" in state {number}" * (len(self.states) > 1)
-                    found[f"the proof's worst for {check}{place}"] = load
+                    what = "voltage collapse" if check == NO_SOLUTION else check
+                    found[f"the proof's worst for {what}{place}"] = load
         if not found:
             return names, hard
         snapshots = Scenarios.snapshots(np.array(list(found.values())))

@@ -10,10 +10,11 @@ import numpy as np
 from feederproof.study.limits import Check
 from feederproof.study.period_set import Hull
 from feederproof.study.uncertainty import BudgetSet, ProductSet
+from feederproof.validation.checker import NO_SOLUTION
 from feederproof.validation.evaluator import TOLERANCE, LimitEvaluator
 from feederproof.validation.points import Points, Readings
 from feederproof.validation.proof.cell import Cell, bounded
-from feederproof.validation.proof.errors import Unproved
+from feederproof.validation.proof.errors import Unproved, Unsolved
 from feederproof.validation.proof.powers import EXTREMES, PowerSet
 from feederproof.validation.proof.splitting import grid_halves, halves
 
@@ -22,6 +23,7 @@ LOOSE = 0.01  # of a rating, or 0.002 pu
 WITHDRAWN = "so they are withdrawn. This is a fault of feederproof; please report it"
 _WAIVED = 1e4  # stands for an infinite leeway
 _MOST_CELLS, _MOST_GRID_CELLS = 16, 4
+_FEEDBACK = 0.005  # of a leg's voltage; with less, the remainders are not why a bound is loose
 _LEAST_SHARE = 64  # of the effort, for one cell
 
 
@@ -32,6 +34,7 @@ class StateProof:
     `reason` says why the limits are not proved, and is empty if they are. Each reading lies between
     the columns of `bounds`, and `excess` bounds each of the evaluator's checks from above.
     `hardest` has the operating points that came nearest to some bounds: they make good hard points.
+    If the power flow fails somewhere in the set, it has that point.
     `policy` has the `point` and `der_slopes` of a dispatch that was chosen for the proof alone.
     """
 
@@ -80,7 +83,8 @@ def prove_hull(
     At most `effort` bounds are sharpened, each at about the cost of five samples. That ends once
     the answer is known; with `thorough`, only when the proved ranges and margins are tight too.
     A set that a few zones dominate is also split where a limit stays open, or with `thorough` where
-    a bound is `loose`. `leeway` allows each check that much excess, and is taken off the result's.
+    a bound is `loose`. If that leaves no bounds, or loose ones, the enclosure for wide swings is
+    tried. `leeway` allows each check that much excess, and is taken off the result's.
     """
     whole = PowerSet(hull, point)
     leeway = np.zeros(len(evaluator.checks)) if leeway is None else np.minimum(leeway, _WAIVED)
@@ -88,6 +92,36 @@ def prove_hull(
         dark = point[[0] * EXTREMES]
         readings = evaluator.read_ac(dark)
         return _joined(evaluator, [Cell(readings, evaluator.excess(readings, dark)[:, 0] - leeway)])
+    gap = loose if thorough else np.inf
+    cells, cause = _in_parts(evaluator, whole, point, leeway, effort, thorough, gap)
+    swings = (c.is_too_loose(gap) and c.gap > LOOSE and c.feedback > _FEEDBACK for c in cells)
+    if effort and (not cells or any(swings)):
+        try:
+            wide = bounded(evaluator, whole, leeway, effort, thorough, wide=True)
+        except Unsolved as error:
+            if not cells:
+                return StateProof(str(error), hardest={NO_SOLUTION: error.point})
+        except Unproved as error:
+            cause = str(error)
+        else:
+            cells = min(cells, [wide], key=_rank)
+    if not cells:
+        return StateProof(f"no enclosure of the power flow was found: {cause}")
+    if (outside := max(cell.escape for cell in cells)) > TOLERANCE:
+        return contradicted("a power flow", outside)
+    return _joined(evaluator, cells)
+
+
+def _in_parts(
+    evaluator: LimitEvaluator,
+    whole: PowerSet,
+    point: Points,
+    leeway: np.ndarray,
+    effort: int,
+    thorough: bool,
+    gap: float,
+) -> tuple[list[Cell], str]:
+    """Cells that cover the set; or none, and why; or only one that a power flow contradicts."""
     unit_kva = np.append(abs(evaluator.circuit.load_kva), np.ones(2 * len(point.der_kva)))
     waiting, cells, count = deque([(whole, effort)]), list[Cell](), 1
     while waiting:
@@ -96,14 +130,10 @@ def prove_hull(
         try:
             cell = bounded(evaluator, powers, leeway, share, thorough)
         except Unproved as error:
-            cause = f"no enclosure of the power flow was found: {error}"
+            cause = str(error)
         if cell and cell.escape > TOLERANCE:
-            return contradicted("a power flow", cell.escape)
-        wanted = (
-            effort
-            and count < _MOST_CELLS
-            and (cell is None or cell.is_too_loose(loose if thorough else np.inf))
-        )
+            return [cell], ""
+        wanted = effort and count < _MOST_CELLS and (cell is None or cell.is_too_loose(gap))
         parts = []
         if wanted and count < _MOST_GRID_CELLS:
             parts = [PowerSet(half, point) for half in grid_halves(powers.hull, unit_kva)]
@@ -113,10 +143,17 @@ def prove_hull(
             waiting.extend((part, max(share // 2, _LEAST_SHARE)) for part in parts)
             count += 1
         elif cell is None:
-            return StateProof(cause)
+            return [], cause
         else:
             cells.append(cell)
-    return _joined(evaluator, cells)
+    return cells, ""
+
+
+def _rank(cells: list[Cell]) -> tuple[bool, bool, float]:
+    """A contradiction is never passed over. Then comes a proof, then the narrower gap."""
+    is_sound = all(cell.escape <= TOLERANCE for cell in cells)
+    is_proved = bool(cells) and all((cell.excess <= TOLERANCE).all() for cell in cells)
+    return is_sound, not is_proved, max((cell.gap for cell in cells), default=np.inf)
 
 
 def contradicted(witness: str, by: float) -> StateProof:

@@ -12,7 +12,7 @@ from feederproof.study.period_set import Hull, Piece
 from feederproof.study.plan.switching import PassingState
 from feederproof.study.scenarios import Scenarios
 from feederproof.study.uncertainty import BudgetSet
-from feederproof.validation.checker import FeasibilityChecker
+from feederproof.validation.checker import NO_SOLUTION, FeasibilityChecker
 from feederproof.validation.handover import Handover
 from feederproof.validation.order.judge import Loadings, StepJudge
 from feederproof.validation.order.operations import KEPT, SCHEDULED
@@ -138,6 +138,11 @@ def _unscheduled(judge: StepJudge, state: PassingState) -> OpenStep:
     broken = judge.broken_at(state, Loadings(np.column_stack([loads.nominal, *hardest])))
     check = max(broken, key=lambda each: broken[each], default=None)
     fault = f"{check} is exceeded by {broken[check]:.2g} at a loading of the set" if check else ""
+    fault = (
+        "the power flow finds no solution at a loading of the set"
+        if check == NO_SOLUTION
+        else fault
+    )
     return OpenStep(proof.reason, fault)
 
 

@@ -20,6 +20,7 @@ from feederproof.models.problems.reconfigure.unbalanced.search import Unbalanced
 from feederproof.network import Note
 from feederproof.study.case import Case
 from feederproof.study.limits import Margins
+from feederproof.study.load_models import is_constant_power
 from feederproof.study.names import Names
 from feederproof.study.plan import Plan
 from feederproof.study.plan.operate import completed
@@ -116,7 +117,7 @@ def _obstacle(case: Case) -> str:
         return str(reason)
     impedances = zip((*view.branches, *view.sources), np.append(view.z, view.source_z), strict=True)
     reasons = [
-        *(f"{d.name} depends on voltage" for d in case.network.loads if d.model.number != 1),
+        *(f"{d.name} depends on voltage" for d in case.network.loads if not is_constant_power(d)),
         *(f"{regulator.transformer} has taps to set" for regulator in case.regulators),
         *(f"{name} is switched" for name in sorted(case.capacitors)),
         *(f"{n} has a negative impedance" for n, z in impedances if min(z.real, z.imag) < -1e-9),
