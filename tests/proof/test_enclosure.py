@@ -14,7 +14,7 @@ from feederproof.study.plan.operate import completed
 from feederproof.study.uncertainty import BudgetSet, ProductSet
 from feederproof.validation.checker import CheckerInput, FeasibilityChecker
 from feederproof.validation.evaluator import LimitEvaluator
-from feederproof.validation.proof import enclosure, limits
+from feederproof.validation.proof import enclosure, limits, state, wide
 from feederproof.validation.proof.state import prove_state
 from feederproof.workflow.prepare import prepare
 
@@ -71,21 +71,26 @@ class Trial:
 @pytest.mark.parametrize(
     ("seed", "way"),
     [(seed, way) for seed in range(12) for way in ("exact", "swept")]
-    + [(seed, "sharpened everywhere") for seed in (0, 1, 2, 7)],
+    + [(seed, "sharpened everywhere") for seed in (0, 1, 2, 7)]
+    + [(seed, "anchored") for seed in range(12)]
+    + [(seed, "anchored, sharpened everywhere") for seed in (1, 8)],
 )
 def test_opendss_stays_inside_the_bounds(seed, way, tmp_path, monkeypatch):
     trial = Trial(seed, tmp_path)
     if way == "swept":  # as on a large feeder
         for name in ("_EXACT_BOX", "_EXACT_OTHER", "_EXACT_THOROUGH"):
             monkeypatch.setattr(enclosure, name, 0)
-    if way == "sharpened everywhere":
+    if "anchored" in way:  # as near collapse, with few anchors so that the rests count
+        monkeypatch.setattr(state, "_in_parts", lambda *_: ([], ""))
+        monkeypatch.setattr(wide, "_MOST_ANCHORS", 8)
+    if "sharpened everywhere" in way:
         monkeypatch.setattr(limits.LimitBounds, "_next", every_goal_in_turn())
-    proof = trial.prove(effort=0 if way == "swept" else 1500, thorough=True)
+    proof = trial.prove(effort={"swept": 0, "anchored": 1}.get(way, 1500), thorough=True)
     assert proof.bounds is not None, proof.reason
     volts, sizes, former = trial.in_opendss(trial.hard_values(proof))
     bounds = proof.bounds
     check_inside(bounds, trial.evaluator, volts, sizes, former)
-    if way != "swept":
+    if way not in ("swept", "anchored"):
         loading = len(trial.evaluator.currents.names)
         assert volts.min() - bounds.volts.min() < 0.002
         assert bounds.volts.max() - volts.max() < 0.002
