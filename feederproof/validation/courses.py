@@ -5,7 +5,7 @@ the feeder's make-up, and from the AC sensitivities of the limits that are neare
 """
 
 from collections.abc import Iterator
-from itertools import islice, zip_longest
+from itertools import zip_longest
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -107,13 +107,7 @@ def _targets(
     rows = np.flatnonzero(evaluator.soft & (len(known) > 1 or evaluator.case.uncertainty.zones > 0))
     rows = rows[reach[rows].max(axis=1) > -_FAR]
     rows = rows[np.argsort(-reach[rows].max(axis=1), kind="stable")]
-    # Each kind of limit takes turns, so that like voltages do not crowd out the rest.
-    turns = zip_longest(
-        *(rows[evaluator.kind[rows] == kind] for kind in np.unique(evaluator.kind[rows]))
-    )
-    rows = np.array(
-        list(islice((r for turn in turns for r in turn if r is not None), 20 * _TARGETS)), int
-    )
+    rows = evaluator.in_turns(rows)[: 20 * _TARGETS]
     if not len(rows):
         return
     period = int(reach[rows[0]].argmax())

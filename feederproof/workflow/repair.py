@@ -4,10 +4,12 @@ The correction is a margin on each limit: the linear model's error there, measur
 is nearest to binding. Margins are signed, so they also loosen what the model judges too harshly.
 """
 
+import math
 import time
 from dataclasses import dataclass, field, replace
 
 from feederproof.models.problems.base import ProblemSolver
+from feederproof.network import Note
 from feederproof.study.case import Case
 from feederproof.study.limits import ANY, Check, Margins
 from feederproof.study.result import Round
@@ -54,6 +56,7 @@ class Repair:
     solve_seconds: float = 0.0
     _margins: dict[Check, float] = field(default_factory=dict)
     _trials: int = 0
+    _held: Attempt | None = None  # that passed, while the solver seeks a better plan
 
     def __post_init__(self) -> None:
         self._margins = dict(self.case.margins.linearisation_bias)
@@ -61,13 +64,14 @@ class Repair:
     def first(self) -> Attempt:
         """The uncorrected model's plan, or with repair on, the first that holds in AC."""
         if self.case.study.validation.repair:
-            return self._tighten_and_resolve(self._round(None))
+            return self._improved(self._tighten_and_resolve(self._round(None)))
         solution = self.solve(None, 1.0)
         return Attempt(solution, self._checker(solution) if solution.plan else None)
 
     def retry(self, attempt: Attempt, failing: Scenarios) -> Attempt:
         """Repair a plan that held in its trial and then failed at these points."""
         self.extra.append(failing)
+        self._held = None
         return self._tighten_and_resolve(self.record(self.judge(attempt.solution, attempt.checker)))
 
     def solve(
@@ -93,12 +97,35 @@ class Repair:
             self.rounds.append(Round(**facts, passed=trial.passed, finding=trial.finding))
         return attempt
 
+    def _improved(self, attempt: Attempt) -> Attempt:
+        """While the solver has more to search, let a better plan that holds replace this one.
+
+        The rounds that are kept are those that led to the plan.
+        """
+        why = ""
+        while attempt.passed and (plan := attempt.solution.plan):
+            self._held, own = attempt, self.rounds
+            if not self.solver.confirm(plan, self.request.clock.left()):
+                break
+            self.rounds = []
+            attempt = self._tighten_and_resolve(self._round(attempt.solution))
+            if self.rounds and self.rounds[-1].passed:
+                why = ""
+            else:
+                why, self.rounds = self.rounds[-1].finding if self.rounds else why, own
+        attempt = self._held or attempt
+        notes = [*attempt.solution.notes, *[Note("warning", f"A cheaper plan {why}")] * bool(why)]
+        return replace(attempt, solution=replace(attempt.solution, notes=tuple(notes)))
+
+    def _time_left(self) -> float:
+        clock = self.request.clock
+        must_go_on = self.solver.repairs_late and not (self._held or clock.interrupted)
+        return math.inf if must_go_on else clock.left()
+
     def _tighten_and_resolve(self, attempt: Attempt) -> Attempt:
         """Correct and solve until a plan holds. If none does, return the last that there was."""
         for number in range(self.case.study.validation.repair_rounds):
-            clock = self.request.clock
-            may_go_on = clock.left() or (self.solver.repairs_late and not clock.interrupted)
-            if attempt.trial is None or attempt.passed or not may_go_on:
+            if attempt.trial is None or attempt.passed or not self._time_left():
                 break
             trial, plan = attempt.trial, attempt.solution.plan
             if not (plan and self.solver.learn(plan, trial.failing, trial.unreached)):
@@ -112,7 +139,10 @@ class Repair:
 
     def _round(self, previous: Solution | None) -> Attempt:
         # Each solve leaves time for the rounds after it.
-        return self.record(self.judge(self.solve(previous, 0.6)))
+        solution, held = self.solve(previous, 0.6), self._held
+        if held and solution.plan == held.solution.plan:
+            return replace(held, solution=solution)
+        return self.record(self.judge(solution))
 
     def _checker(self, solution: Solution) -> PlanChecker:
         assert solution.plan is not None
@@ -124,7 +154,7 @@ class Repair:
             return Attempt(solution)
         self.request.progress("trying a plan in AC")
         checker = checker or self._checker(solution)
-        trial = try_plan(checker, solution.worst, self.extra, self._trials, self.request.clock.left)
+        trial = try_plan(checker, solution.worst, self.extra, self._trials, self._time_left)
         self._trials += 1
         if solution.lossy:
             # Such a model's error shows only where a limit fails: all that it is exceeded by.

@@ -8,6 +8,7 @@ from support.outages import der, feeder, outage, profile, served
 
 import feederproof as fp
 from feederproof.validation import handover
+from feederproof.validation.order.judge import StepJudge
 
 BOTH = {"closed": ["Line.a", "Line.b"], "grid_forming": ["Generator.g"]}
 ONLY_A = BOTH | {"closed": ["Line.a"], "shed_loads": ["Load.b"]}
@@ -97,3 +98,14 @@ def test_only_a_slight_overload_may_wait_for_a_switch_that_is_held(rise, passes,
     else:
         words = '"wait for period 2 to begin", kw_max at Generator.g is exceeded by 10.0%'
         assert words in " ".join(result.validation.defects)
+
+
+def test_redispatch_is_tried_though_set_points_used_up_the_search(tmp_path, monkeypatch):
+    """Shedding 200 kW swings the former by twice its range, whatever the follower is set to."""
+    monkeypatch.setattr(StepJudge, "is_spent", lambda judge, _: judge.solved > 4)
+    ders = [der("g", 100), der("f", 300, grid_forming=False)]
+    day, path = profile(tmp_path, load=[1, 2]), feeder(tmp_path, {"a": 180, "b": 200})
+    result = fp.validate(outage(path, ders, 2, {"profile": day}), typed(tmp_path, BOTH, ONLY_A))
+    assert served(result) == [380, 360]
+    actions = result.table("switching").query("state == 2")["action"].tolist()
+    assert actions[:3] == ["follow", "open", "wait"]

@@ -19,7 +19,7 @@ class ProblemSolver(ABC):
     """One for each run, so it may keep whatever does not change between rounds of repair."""
 
     methods: ClassVar[Collection[str]] = ("auto",)
-    repairs_late: ClassVar[bool] = False  # whether repair goes on past the time limit
+    repairs_late: ClassVar[bool] = False  # past the time limit, until a plan has passed
 
     def for_case(self, case: Case) -> "ProblemSolver":
         """The solver that takes this case: this one, or one that it hands over to."""
@@ -50,6 +50,13 @@ class ProblemSolver(ABC):
         """Take in the scenarios at which a plan failed, or the states that no safe order reaches.
 
         True means that the next solve will answer for them, so that it needs no margins.
+        """
+        return False
+
+    def confirm(self, plan: Plan, seconds: float) -> bool:
+        """Take in that the last solve's plan passed its trial, with so many `seconds` left.
+
+        True asks for another solve, which gives a better plan or the same one again.
         """
         return False
 

@@ -46,11 +46,16 @@ def safe_order(
     for last_resorts, needs in product(
         sorted({False, case.study.switching.allow_sag}), route.needs()
     ):
+        # Set-points may have used up the search's work, where a few steps would do without them.
+        follows = bool(loadings and loadings.before) and needs == "redispatch"
+        if follows:
+            route.judge.solved = 0
         for moves, starts in route.attempts():
             start, route.judge.starts = starts[0], starts
             search = OrderSearch(moves, route.judge, last_resorts, prepared)
             searches.append(search)
-            if (steps := search.steps(start, needs)) is not None:
+            steps = search.following(start, needs) if follows else search.steps(start, needs)
+            if steps is not None:
                 return route.order(start, steps)
     moves, (start, *_) = next(route.attempts())
     steps = OrderSearch(moves, None).steps(start) or []

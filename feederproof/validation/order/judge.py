@@ -58,6 +58,11 @@ class Loadings:
         parts = {key: each[:, columns] for key, each in given.items() if each is not None}
         return replace(self, **parts, before=self.before and self.before[columns])
 
+    def judged(self, state: PassingState) -> "Loadings":
+        """The columns that matter to a state."""
+        is_swung = not self.courses or (KEPT in state.outputs and not state.early)
+        return self if is_swung else self[np.arange(self.courses)]
+
     def of(self, state: PassingState) -> "Loadings":
         """Those of the period in which the state stands."""
         return self.before if state.early and self.before else self
@@ -160,7 +165,7 @@ class StepJudge:
     def trial_loadings(self, state: PassingState) -> Loadings:
         """The set's corners, and where the state is known to be hardest; or else a schedule's."""
         if self.loadings.der_kva is not None:
-            return self.loadings
+            return self.loadings.judged(state)
         hardest = self.reading(state, thorough=False).hardest or self.loadings
         return Loadings(np.hstack([hardest.load, self._corners(self.case.uncertainty.budget)]))
 
@@ -296,9 +301,7 @@ class StepJudge:
     def _at_corners(self, state: PassingState) -> StepReading:
         if len(self.graph.supply(state).root) == 1:
             return StepReading()
-        uncertainty, given = self.case.uncertainty, self.loadings
-        if given.courses and (state.early or KEPT not in state.outputs):
-            given = given[np.arange(given.courses)]
+        uncertainty, given = self.case.uncertainty, self.loadings.judged(state)
         corners = self._corners(uncertainty.budget)
         reading, excess = self._read(state, replace(given, load=np.hstack([given.load, corners])))
         if not corners.size or NO_SOLUTION in reading.broken:

@@ -119,6 +119,17 @@ class OrderSearch:
             if not self._first_refused(later):
                 yield move[:k] + later
 
+    def following(self, start: PassingState, needs: Needs) -> list[Step] | None:
+        """`steps`, sought with the DERs following throughout. They start once a step needs it."""
+        found = self.steps(replace(start, needs=needs), needs)
+        for k, (actions, state) in enumerate(found or ()):
+            assert found
+            if self._first_refused([held := Step(actions, replace(state, needs=start.needs))]):
+                found[k] = Step((Action("follow", "", _FOLLOW[needs]), *actions), state)
+                break
+            found[k] = held
+        return found
+
     def _first_refused(self, move: Move) -> tuple[Step, Refusal] | None:
         last = Action("wait", "")
         for step in move if self._judge else ():

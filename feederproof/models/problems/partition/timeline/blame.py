@@ -1,7 +1,7 @@
 """What the energy model should learn from a timeline that was settled in AC."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from copy import copy
 from dataclasses import replace
 
@@ -13,6 +13,7 @@ from feederproof.models.problems.partition.timeline.lessons import Lessons, Refu
 from feederproof.models.problems.partition.timeline.settle import SettledTimeline
 
 _COLLAPSE_SHARE = 0.2  # of what strains it most, which an area with no power flow must shed
+_DERATING = (0.005, 0.03)  # the least and the most at a time, of the island's load
 
 
 def measure_losses(data: TimelineData, settled: SettledTimeline, lessons: Lessons) -> None:
@@ -49,6 +50,23 @@ def refusals(settled: SettledTimeline, share: float) -> Iterator[RefusedArea]:
             relief, cold = {}, {}
         why = " while ".join(list(dict.fromkeys(text for text, _ in broken))[:2])
         yield replace(refused, why=why, relief=relief, cold_relief=cold, needed=needed)
+
+
+def derate(settled: SettledTimeline, refused: Iterable[RefusedArea], lessons: Lessons) -> None:
+    """Take from each former that ran out of power the kW that its island was asked to shed.
+
+    A cut alone lets the model put other blocks in place of those, and fail by as much again.
+    """
+    cells = {(cell.period, cell.rule.area): cell for cell in settled.cells}
+    for each in refused:
+        cell = cells[each.period, each.area]
+        points = [point for row, point in cell.binding if row == len(cell.excess) + KW_ROW]
+        if cell.former is None or not points or not (relief := sum(each.relief.values())):
+            continue
+        middle = np.mean(cell.rule.kw_range[:, cell.former, 0])
+        if cell.kva[cell.former, points].real.max() > middle:
+            share = np.clip(each.needed / relief, *_DERATING)
+            lessons.derated[each.period, cell.former] += share * cell.load[0] @ cell.rule.load_kw
 
 
 def _sagging(cell: PeriodCell, cold: np.ndarray) -> dict[int, float]:

@@ -88,6 +88,12 @@ class TimelineData:
         return [*((kind, k) for kind, count in counts.items() for k in range(count)), *stops]
 
     @cached_property
+    def calm(self) -> list[int]:
+        """The periods, but for the first, in which no event begins or ends."""
+        each = [vars(conditions) for conditions in self.conditions]
+        return [t for t in range(1, len(each)) if each[t] == each[t - 1]]
+
+    @cached_property
     def sourced(self) -> np.ndarray:
         """Whether a block has a source in service."""
         return np.array(

@@ -1,7 +1,9 @@
 """What AC has taught the energy model so far."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,12 +33,25 @@ class RefusedArea:
     needed: float = 0.0
 
 
+class Scope(NamedTuple):
+    """The timelines that are searched: those whose switching `changes` in at most so many periods
+    that have no event; and with `on_tree`, only within one spanning tree."""
+
+    changes: float
+    on_tree: bool
+
+
+WHOLE = Scope(math.inf, False)
+
+
 class Lessons:
     """`drawn[light, period, block]` is the kW that DERs gave for each kW of a block's load.
 
     It has the losses and the loads' answer to voltage, and is NaN where AC has not measured it.
     The rest only steers the search, and no bound rests on it: the `refused` areas; the `rejected`
-    sets of (period, choice, whether it is made); and the kWh that is `withheld` from each DER.
+    sets of (period, choice, whether it is made); the kWh that is `withheld` from each DER, and
+    the kW by which it is `derated` in each period; the `steady` periods, which keep the switching
+    of the one before; and the `scope` of the search.
     """
 
     def __init__(self, data: TimelineData) -> None:
@@ -45,11 +60,15 @@ class Lessons:
         self.rejected: list[frozenset[tuple[int, Choice, bool]]] = []
         self.rings: dict[frozenset[int], list[int]] = {}  # of blocks, with their links
         self.withheld = np.zeros(len(data.ders))
+        self.derated = np.zeros(data.in_service.shape)
+        self.steady, self.scope = set[int](), WHOLE
+        self._calm = data.calm
 
     @property
     def steers(self) -> bool:
         """Whether the search has been kept from any timeline that the energy model allows."""
-        return bool(self.refused or self.rejected or self.withheld.any())
+        is_narrow = self.steady or self.scope != WHOLE
+        return bool(self.refused or self.rejected or self.withheld.any() or is_narrow)
 
     @property
     def has_measured(self) -> bool:
@@ -57,7 +76,10 @@ class Lessons:
         return bool(np.isfinite(self.drawn).any())
 
     def rejects(self, layouts: Layouts) -> bool:
-        """Whether a timeline has what was rejected."""
+        """Whether a timeline has what was rejected, or changes where or more than it may."""
+        changes = {t for t in self._calm if layouts[t].areas != layouts[t - 1].areas}
+        if changes & self.steady or len(changes) > self.scope.changes:
+            return True
         return any(
             all((choice in layouts[t].choices) == made for t, choice, made in each)
             for each in self.rejected

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -19,6 +19,7 @@ from feederproof.models.problems.partition.timeline.data import (
 )
 from feederproof.models.problems.partition.timeline.lessons import Lessons, RefusedArea
 from feederproof.models.problems.partition.timeline.model import EnergyModel
+from feederproof.powerflow.circuit import BASE_KVA
 
 _PREFERENCE = 0.01  # for the strongest former, in each period
 
@@ -54,6 +55,11 @@ class TimelineMaster:
         for rejected in lessons.rejected if steered else ():
             choices = ((model.chosen(t, choice), made) for t, choice, made in sorted(rejected))
             self._at_least(sum(1 - chosen if made else chosen for chosen, made in choices), 1)
+        if steered:
+            self._cap_changes(lessons.scope.changes, lessons.steady)
+            for t, k in np.argwhere(lessons.derated).tolist():
+                most_kw = data.kw_range(t, k, sunny=False)[1] - lessons.derated[t, k]
+                first.lean.mw[t, k].setub(max(float(most_kw), 0.0) / BASE_KVA)
         if extend:
             live = {
                 (load.name, t): block.live[int(at)]
@@ -71,6 +77,8 @@ class TimelineMaster:
         self._start: np.ndarray | None = None
         self.bound, self.dark_cost, self._rings = -math.inf, math.inf, lessons.rings
         self._forbid(self._rings)
+        if steered and lessons.scope.on_tree:
+            self._keep_to_tree()
 
     def price(self, layouts: Layouts) -> float | None:
         """A timeline's cost, if the model allows it. The next solve starts from it."""
@@ -115,7 +123,7 @@ class TimelineMaster:
         self._form.x_upper[[self._column[id(variable)] for variable in variables]] = 0
         self._fix({})
 
-    def keep_to_tree(self) -> None:
+    def _keep_to_tree(self) -> None:
         """Allow only the links of one spanning tree, which has those that are closed as built."""
         data, graph = self._data, nx.MultiGraph()
         for k, link in enumerate(data.graph.links):
@@ -211,6 +219,23 @@ class TimelineMaster:
             yield from ((leads, f in formers) for f, leads in block.leads.items())
             for k, on in block.on.items():
                 yield on, live[t, self._data.der_block[k]] and k not in layout.stopped
+
+    def _cap_changes(self, most: float, steady: Collection[int]) -> None:
+        """Switches and formers change in at `most` so many calm periods, and in no `steady` one."""
+        calm, periods = self._data.calm, self.model.periods
+        first, capped = self.model.problem.first_stage, most < len(calm)
+        free = [t for t in calm if t not in steady and most]
+        first.changes = pyo.Var(free if capped else [], within=pyo.Binary)
+        for t in (t for t in calm if capped or t in steady):
+            may = first.changes[t] if t in free else 0
+            for name in ("link", "live", "leads"):
+                now, before = (dict(getattr(periods[k], name).items()) for k in (t, t - 1))
+                for key in sorted(now.keys() | before.keys()):
+                    change = now.get(key, 0) - before.get(key, 0)
+                    self._cuts.add("rises", change <= may)
+                    self._cuts.add("falls", change >= -may)
+        if capped and free:
+            self._cuts.add("changes", sum(first.changes.values()) <= most)
 
     def _refuse(self, refused: RefusedArea) -> None:
         """The area must shed enough, or gain a DER; or with no `relief`, differ in any way."""

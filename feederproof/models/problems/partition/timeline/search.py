@@ -6,19 +6,26 @@ from collections import Counter
 from collections.abc import Callable, Hashable
 
 from feederproof.models.engine import Options, SearchState
-from feederproof.models.problems.partition.timeline.blame import measure_losses, refusals
+from feederproof.models.problems.partition.timeline.blame import derate, measure_losses, refusals
 from feederproof.models.problems.partition.timeline.data import Layouts, TimelineData
-from feederproof.models.problems.partition.timeline.lessons import Lessons, RefusedArea
+from feederproof.models.problems.partition.timeline.lessons import (
+    WHOLE,
+    Lessons,
+    RefusedArea,
+    Scope,
+)
 from feederproof.models.problems.partition.timeline.master import Proposal, TimelineMaster
-from feederproof.models.problems.partition.timeline.model import EnergyModel
 from feederproof.models.problems.partition.timeline.settle import SettledTimeline, Settler
+from feederproof.study.scenarios import Scenarios
 from feederproof.study.solution import Request
 
-_FEW_BLOCKS = 25  # up to which a failed proposal is left to the whole model
-_ROUNDS = 60
+_FEW_BLOCKS = 25  # up to which the whole model is searched at once, and takes each failed proposal
+_SCOPES = (Scope(0, True), Scope(3, True), Scope(math.inf, True), WHOLE)  # with more, in turn
+_PLAIN = Scope(0, False)  # the last resort with few
+_SPARE_ROUNDS = 4  # of repair, that are kept for it
+_ROUNDS, _DARK_ROUNDS = 60, 3  # in one scope; and of those past the time limit, while all is dark
 _SHEDDINGS, _LATE_SHEDDINGS = 12, 2  # of one proposal, and of those once the time is up
 _PATIENCE_S = 4.0  # before the first better timeline is tried; it grows by rounds
-_BOUND_SHARE = 0.15  # of the time, kept for the bound
 _LATE_S = 10.0  # for a solve once the time is up
 _FIRST_S = 60.0  # likewise while there is no plan; it ends at the first that is not dark
 
@@ -26,9 +33,13 @@ _FIRST_S = 60.0  # likewise while there is no plan; it ends at the first that is
 class TimelineSearch:
     """It keeps its lessons and its timelines from one round of repair to the next.
 
+    On a large feeder it begins with timelines that never change, and widens its scope each time
+    that the checker has passed one. Only a better one replaces that, however late it is.
+
     `held` is the best timeline that holds in AC, and `last` the last one that was settled.
     `lossless_bound` is the bound of the model before AC measured anything. `unreached` has the
-    periods in which some timeline had no safe switching order.
+    periods in which some timeline had no safe switching order. With `is_bounded`, the last
+    search ended with a bound on every timeline.
     """
 
     def __init__(self, data: TimelineData) -> None:
@@ -37,31 +48,58 @@ class TimelineSearch:
         self.last: SettledTimeline | None = None
         self.lossless_bound: float | None = None
         self._known: dict[Layouts, float] = {}  # the cost of each timeline that has held
+        self._passed: dict[Layouts, SettledTimeline] = {}  # by the checker too
         self.unreached = set[int]()
         self._tries = Counter[Hashable]()
-        self._bound, self._is_done = -math.inf, False
-        self._is_large = len(data.graph.blocks) > _FEW_BLOCKS
+        self._bound, self._is_done, self.is_bounded = -math.inf, False, False
+        self.is_large = len(data.graph.blocks) > _FEW_BLOCKS
+        self._wider = list(_SCOPES) if self.is_large else [WHOLE]
+        self.lessons.scope = self._wider.pop(0)
+        self._runs, self._scope_began = 0, time.monotonic()
 
     def run(self, request: Request) -> SearchState[SettledTimeline]:
         """Search while there is time; and beyond it, until some timeline holds."""
         gap = self.data.case.study.solver.gap
         options = Options(gap=gap, time_left=request.clock.left, progress=request.progress)
         self._state = state = SearchState[SettledTimeline](options)
-        self._request, self._reserve = request, _BOUND_SHARE * request.clock.left()
+        self._request, self._runs = request, self._runs + 1
+        self._fall_back()
         before, self.held = self.held, None
         for layouts, cost in sorted(self._known.items(), key=lambda item: item[1]):
-            if not state.found and not self.lessons.rejects(layouts):
+            if layouts in self._passed:
+                self._offer(cost, self._passed[layouts])
+            elif not (state.found or self.lessons.rejects(layouts) or self._is_over):
                 self._pursue(Proposal(layouts, cost))
         state.bound = self._bound
         # A timeline that only needed other settings leaves the last search as good as it was.
         if not (self._is_done and before and self.held and before.layouts == self.held.layouts):
             self._rounds()
+            while self._wider and not self._serves:
+                self._widen()
+                self._rounds()
         self._bound, self._is_done = state.bound, True
         return state.finish()
+
+    def confirm(self, layouts: Layouts, seconds: float) -> bool:
+        """Keep the `held` timeline, which the checker has passed. The answer says whether a wider
+        search follows: it must have at least the `seconds` that the last one took."""
+        assert self.held and self.held.layouts == layouts
+        is_new, self._passed[layouts] = layouts not in self._passed, self.held
+        if not self._wider or seconds <= is_new * (time.monotonic() - self._scope_began):
+            return False
+        self._widen()
+        return True
+
+    def add_hard(self, layouts: Layouts, failing: Scenarios) -> None:
+        """Settle at these courses too. If a timeline that had passed fails there, so may all."""
+        if layouts in self._passed:
+            self._passed.clear()
+        self.settler.add_hard(layouts, failing)
 
     def reject(self, layouts: Layouts) -> None:
         """Keep the search from this timeline."""
         live = self.data.live(layouts)
+        self._passed.pop(layouts, None)
         choices = [
             (t, choice, choice in each.choices)
             for t, each in enumerate(layouts)
@@ -73,9 +111,14 @@ class TimelineSearch:
     def reject_step(self, layouts: Layouts, t: int) -> None:
         """Keep the search from what this timeline changes at the start of a period.
 
-        Changes that have failed in another period too are kept from every period.
+        Changes that have failed in another period too are kept from every period. A large feeder
+        has too many that are nearly alike, so there the period is kept from any change.
         """
         self.unreached.add(t)
+        self._passed.pop(layouts, None)
+        if self.is_large and t in self.data.calm and layouts[t].areas != layouts[t - 1].areas:
+            self.lessons.steady.add(t)
+            return
         now, before = layouts[t].choices, layouts[t - 1].choices
         changed = frozenset((choice, choice in now) for choice in now ^ before if t)
         if not changed:
@@ -90,63 +133,59 @@ class TimelineSearch:
             pairs = (((k, choice, made), (k - 1, choice, not made)) for choice, made in changed)
             self.lessons.rejected.append(frozenset(each for pair in pairs for each in pair))
 
-    def _rounds(self) -> None:
-        """On a large feeder, one spanning tree is searched first, which takes far less time.
+    def _widen(self) -> None:
+        self.lessons.scope, self._is_done = self._wider.pop(0), False
+        self._scope_began = time.monotonic()
 
-        There the formers of a timeline that holds are kept, since another one would void each cut.
-        """
-        state, lessons, on_tree = self._state, self.lessons, self._is_large
-        is_new = True
+    def _fall_back(self) -> None:
+        """Turn to timelines that never change, if changes fail as time or the rounds run out."""
+        rounds = self.data.case.study.validation.repair_rounds
+        is_last = self._left() <= 0 or self._runs > max(rounds - _SPARE_ROUNDS, rounds / 2)
+        if is_last and self.unreached - {0} and not self._tries[_PLAIN] and not self._passed:
+            self._tries[_PLAIN] += 1
+            self._wider.insert(0, self.lessons.scope)
+            self.lessons.scope, self._is_done = _PLAIN, False
+
+    @property
+    def _serves(self) -> bool:
+        """Whether a timeline is held that has more on than the grid's own blocks."""
+        data = self.data
+        return bool(self.held and (data.live(self.held.layouts) > data.sourced).any())
+
+    @property
+    def _is_over(self) -> bool:
+        """Whether the time is up, with a timeline in hand that the checker has passed."""
+        return bool(self._passed) and self._left() <= 0
+
+    def _rounds(self) -> None:
+        """On a tree, the formers of a timeline that holds are kept: another would void each cut."""
+        state, lessons, late, is_new = self._state, self.lessons, 0, True
         for number in range(_ROUNDS):
-            if state.found and self._left() <= 0:
+            late += state.found and self._left() <= 0
+            if late > (0 if self._serves else _DARK_ROUNDS):
                 break
             master, measured = self._master(), lessons.has_measured
             if self.held and (cost := master.price(self.held.layouts)) is not None:
                 state.objective = self._known[self.held.layouts] = cost
             else:
                 master.start_dark()
-            if on_tree:
-                master.keep_to_tree()
-            if on_tree and self.held:
+            if lessons.scope.on_tree and self.held and self._serves:
                 master.keep_formers(self.held.layouts)
             proposal = self._proposal(master, _PATIENCE_S * 1.5 ** min(number, 8))
-            if not (lessons.steers or on_tree):
+            if not lessons.steers:
                 state.bound = master.bound
                 self.lossless_bound = self.lossless_bound if measured else master.bound
             is_new = bool(proposal and not (self.held and proposal.layouts == self.held.layouts))
             self._pursue(proposal if is_new else None)
             state.log()
-            if not (is_new or on_tree):
+            if not is_new or (self._serves and self._wider and not lessons.scope.changes):
                 break
-            on_tree &= is_new
         # A timeline that was settled last has changed the losses, on which the bound rests.
-        if state.found and (lessons.steers or self._is_large or is_new):
-            self._prove_bound()
+        self.is_bounded = not (lessons.steers or is_new)
 
-    def _prove_bound(self) -> None:
-        """The bound comes from the model with the measured losses, and with nothing refused."""
-        state = self._state
-        assert self.held
-        lessons, is_large = self.lessons, self._is_large
-        model = EnergyModel(self.data, lessons.factors(), 0 * lessons.withheld, lean_only=is_large)
-        master = TimelineMaster(
-            self.data, lessons, self._request.extend, steered=False, model=model
-        )
-        if (cost := master.price(self.held.layouts)) is not None:
-            state.objective = cost
-        seconds = max(
-            min(self._request.clock.left(), self._reserve), 2 * _LATE_S if is_large else 1
-        )
-        began, cutoff = time.monotonic(), state.cutoff()
-
-        def stop(bound: float, value: float) -> bool:
-            # Once the model has a better plan than AC allows, its bound has little more to say.
-            is_open = value < cutoff and time.monotonic() > began + _PATIENCE_S
-            return bound >= cutoff or (is_open and value - bound < 0.2 * (state.objective - bound))
-
-        master.solve(seconds, 0.0, stop)
-        state.bound = master.bound
-        state.log()
+    def _offer(self, cost: float, settled: SettledTimeline) -> None:
+        if self._state.offer(cost, "", best=settled):
+            self.held = settled
 
     def _master(self) -> TimelineMaster:
         return TimelineMaster(self.data, self.lessons, self._request.extend)
@@ -166,7 +205,7 @@ class TimelineSearch:
         return state.cutoff(state.options.gap * min(worth / max(state.objective, 1e-9), 1))
 
     def _left(self) -> float:
-        return self._request.clock.left() - self._reserve
+        return self._request.clock.left()
 
     def _proposal(self, master: TimelineMaster, patience_s: float) -> Proposal | None:
         """A timeline that would beat the incumbent by the gap."""
@@ -202,7 +241,7 @@ class TimelineSearch:
             late += self._left() <= 0
             # A little more time is well spent on a timeline that is far better than the incumbent.
             is_worth = self._state.objective > 1.3 * proposal.objective and late <= _LATE_SHEDDINGS
-            if self._state.found and not (is_worth if late else self._is_large):
+            if self._state.found and not (is_worth if late else self.is_large):
                 return
             master = self._master()
             master.keep_within(proposal.layouts)
@@ -221,13 +260,15 @@ class TimelineSearch:
         measure_losses(data, settled, lessons)
         if settled.holds:
             self._known[layouts] = proposal.objective
-            if self._state.offer(proposal.objective, "", best=settled):
-                self.held = settled
+            self._offer(proposal.objective, settled)
             return True
-        self._known.pop(layouts, None)
+        if layouts not in self._passed:
+            self._known.pop(layouts, None)
         self._tries[layouts] += 1
-        share = 1.3 * 1.4**sheddings if self._is_large else 0.7 * 1.4 ** max(sheddings - 2, 0)
+        share = 1.3 * 1.4**sheddings if self.is_large else 0.7 * 1.4 ** max(sheddings - 2, 0)
         lessons.refused += (refused := list(refusals(settled, share)))
+        if self.is_large:
+            derate(settled, refused, lessons)
         # The measured losses may rule out a timeline that runs out of energy; if not, withhold it.
         if not refused and (self._tries[layouts] > 1 or sheddings > 1):
             lessons.withheld += [1.1 * budget.missing_kwh for budget in settled.budgets]

@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from feederproof.models.problems.base import ProblemSolver, as_solution
+from feederproof.models.problems.partition.timeline.bound import with_bound
 from feederproof.models.problems.partition.timeline.data import Layouts, TimelineData
+from feederproof.models.problems.partition.timeline.lessons import WHOLE, Scope
 from feederproof.models.problems.partition.timeline.rule import TimelineRule
 from feederproof.models.problems.partition.timeline.search import TimelineSearch
 from feederproof.models.problems.partition.timeline.settle import Settler
@@ -39,7 +41,7 @@ _RETRIES = 3  # of one timeline that the checker fails
 
 class TimelineSolver(ProblemSolver):
     """Its plans hold in AC at their own points, so it learns from the checker's, and takes no
-    margins. It has no other plan to fall back on, so that goes on when the time is up."""
+    margins. Until one has passed, that goes on when the time is up."""
 
     repairs_late = True
 
@@ -91,8 +93,12 @@ class TimelineSolver(ProblemSolver):
         if self._failures[layouts] > _RETRIES:
             search.reject(layouts)
         else:
-            search.settler.add_hard(layouts, failing)
+            search.add_hard(layouts, failing)
         return True
+
+    def confirm(self, plan: Plan, seconds: float) -> bool:
+        assert self._search
+        return self._search.confirm(read_layouts(self._search.data, plan), seconds)
 
     def resume(self, case: Case, plan: Plan) -> Solution:
         """A plan that has no rule is given the best one for its switching, voltages and taps."""
@@ -134,9 +140,12 @@ class TimelineSolver(ProblemSolver):
     ) -> Solution:
         assert self._search and solution.plan
         search, data = self._search, self._search.data
-        live = data.live(read_layouts(data, solution.plan))
+        live = data.live(layouts := read_layouts(data, solution.plan))
+        if solution.objective is not None and not search.is_bounded:
+            solution = with_bound(search, layouts, solution, request)
         notes, figures = shortfall(data, search.lessons, live)
         notes += [*data.grounding.notes(), *_gap_notes(search, live, solution)]
+        notes += _scope_notes(search.lessons.scope) if solution.status != "optimal" else ()
         if data.formers and not (live[:, data.load_block].any() or solution.explanation):
             solution = replace(solution, explanation=_ALL_DARK)
         return replace(
@@ -208,3 +217,14 @@ def _gap_notes(search: TimelineSearch, live: np.ndarray, solution: Solution) -> 
                 f"voltages, kvar, phases and switching steps. {text}"
             )
     yield Note("info", text, tuple(dict.fromkeys(whys)))
+
+
+def _scope_notes(scope: Scope) -> Iterator[Note]:
+    """What the search had no time to look at."""
+    kept = ["that close only the ties which they need to reach a block"] * scope.on_tree
+    if scope.changes < math.inf:
+        times = f"in at most {scope.changes:g} other periods" if scope.changes else "in no other"
+        kept.append(f"that switch as the outage or an event begins or ends, and {times}")
+    if scope != WHOLE:
+        text = f"The search ended among timelines {'; and '.join(kept)}"
+        yield Note("info", f"{text}. A longer solver.time_limit_s may serve more")

@@ -26,11 +26,15 @@ from feederproof.models.problems.partition.timeline.energy import (
 )
 from feederproof.models.search.flows import Settings
 
-_FIRM, _SAFETY, _ROOM = 1e-5, 3e-3, 3e-2  # weighted margins: needed, worth fuel, kept where free
+_FIRM, _SAFETY, _ROOM = 1e-5, 3e-3, 6e-2  # weighted margins: needed, worth fuel, kept where free
 _PRICE = {
     "violation": 1e6, "energy": 2e4, "safety": 300.0, "generation": 10.0, "store": 1.0,
-    "room": 3.0, "tap": 0.02, "voltage": 20.0, "steady voltage": 2e5, "step": 0.02,
+    "room": 3.0, "step": 0.02,
 }  # fmt: skip
+_MOVE_PRICE = {  # for one pu or one step: as the outage begins; with some switching; and with none
+    "voltage": {"first": 1.0, "later": 200.0, "steady": 2e5},
+    "tap": {"first": 0.02, "later": 1.0, "steady": 1e3},
+}
 _PROOF_GAP = 1e-3  # of a former's kVA
 _REACH_PU, _REACH_TAPS = 0.04, 8  # in a step of reach 1
 _SIDES = 24  # of the polygon inside a DER's kVA circle
@@ -248,7 +252,7 @@ class DispatchStep:
     def _add_moves(self) -> None:
         """A price on each change of a voltage, tap or capacitor since the period before.
 
-        While an island stays as it is, its voltage moves only for a limit, and not to save energy.
+        While an area stays as it is, they move only for a limit, and not to save energy.
         """
         last: dict[tuple[str, int], Linear] = {}
         fed = {(cell.period, cell.flow.area) for cell in self._parts}
@@ -263,9 +267,9 @@ class DispatchStep:
             for (key, value, first), column in zip(settings, part.shared.tolist(), strict=True):
                 setting = np.array([column]), np.ones(1), float(value)
                 before = last.get(key, (np.zeros(0, dtype=int), np.zeros(0), float(first)))
-                once = 0.05 if key[0] == "voltage" and key not in last else 1.0
-                stays = key[0] == "voltage" and (cell.period - 1, cell.flow.area) in fed
-                price = _PRICE["steady voltage" if stays else key[0]] * once
+                stays = (cell.period - 1, cell.flow.area) in fed
+                when = "steady" if stays else "later" if key in last else "first"
+                price = _MOVE_PRICE[key[0]][when]
                 self._add_distance(_sum((1, setting), (-1, before)), price)
                 last[key] = setting
 
