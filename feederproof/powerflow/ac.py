@@ -10,7 +10,7 @@ from feederproof.powerflow.response import Factors
 
 _MAX_ITERATIONS = 200
 _ADJOINT_STEPS = 5
-_SHIFT_STEPS = 2
+_SHIFT_STEPS = 4
 _STEP_PU = 1e-6
 
 

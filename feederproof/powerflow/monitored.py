@@ -171,3 +171,11 @@ def only_fed(monitored: MonitoredQuantities, circuit: Circuit) -> MonitoredQuant
     return MonitoredQuantities(
         [monitored.names[k] for k in keep], monitored.matrix[keep], monitored.node[keep]
     )
+
+
+def likeness(slopes: np.ndarray, parts: int = 5) -> np.ndarray:
+    """A number for each row, which those share that are alike to so many parts of their largest."""
+    scaled = slopes / abs(slopes).max(axis=1, keepdims=True, initial=1e-9)
+    # The roots make it all but certain that rows which differ have different sums.
+    sums = np.round(scaled * parts) @ np.sqrt(np.pi + np.arange(slopes.shape[1]))
+    return np.unique(sums.round(9), return_inverse=True)[1]

@@ -1,6 +1,6 @@
 """The limits of a study, and the margins by which single ones are moved."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -45,6 +45,12 @@ class Checks(Sequence[Check]):
         if isinstance(k, slice):
             return Checks(self._kinds[k], self._names[k])
         return Check(str(self._kinds[k]), *self._names[k])
+
+    def rows(self, checks: Collection[Check]) -> Iterator[tuple[int, Check]]:
+        """Where these checks stand."""
+        names = {check[1:] for check in checks}
+        found = ((k, self[k]) for k, name in enumerate(self._names) if name in names)
+        return (pair for pair in found if pair[1] in checks)
 
     def __iter__(self) -> Iterator[Check]:
         pairs = zip(self._kinds.tolist(), self._names, strict=True)

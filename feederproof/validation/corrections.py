@@ -84,7 +84,8 @@ def try_plan(
         finding = f"cannot be reached. {failures[0].removesuffix('.')}"
         states = tuple(k for k, order in enumerate(handover.orders) if order.failure)
         trial = replace(trial, passed=False, finding=finding, unreachable=True, unreached=states)
-        return replace(trial, nearest=handover.orders[0].nearest)
+        nearest = handover.orders[0].nearest
+        return replace(trial, nearest=nearest.plan if nearest else None)
     return replace(trial, needs=handover.needs)
 
 

@@ -14,7 +14,7 @@ from feederproof.study.plan.states import plan_defects
 from feederproof.study.scenarios import Scenarios
 from feederproof.validation.batches import BATCH_POINTS
 from feederproof.validation.courses import corner_courses
-from feederproof.validation.order import Order, safe_order
+from feederproof.validation.order import Guidance, Order, safe_order
 from feederproof.validation.order.judge import Loadings
 from feederproof.validation.order.period_change import least_kw, paired
 from feederproof.validation.plan_checker import PlanChecker
@@ -43,6 +43,7 @@ class Handover:
     extra: Sequence[Scenarios]
     failed: tuple[Scenarios, ...] = ()  # where the ways that were chosen before it failed
     time_left: Callable[[], float] = _unhurried  # for the search of its orders
+    guidance: Guidance | None = None
 
     @property
     def needs(self) -> Needs:
@@ -61,7 +62,7 @@ class Handover:
         needs = {"needs": self.checker.inputs.needs}
         plans = [state.inputs.plan.model_copy(update=needs) for state in states]
         return [
-            safe_order(case, plan, before, self._loadings(number), self.time_left)
+            safe_order(case, plan, before, self._loadings(number), self.time_left, self.guidance)
             for number, (plan, before) in enumerate(zip(plans, [None, *plans], strict=False))
         ]
 
@@ -127,6 +128,7 @@ def hand_over(
     worst: Scenarios | None,
     extra: Sequence[Scenarios] = (),
     time_left: Callable[[], float] = _unhurried,
+    guidance: Guidance | None = None,
 ) -> Handover:
     """The way of running the DERs that asks least, and holds at the hard points and at `extra`.
 
@@ -134,7 +136,9 @@ def hand_over(
     """
     if checker not in _settled:
         chosen = _least_needed(checker, worst, extra)
-        _settled[checker] = Handover(chosen, worst, tuple(extra), time_left=time_left)
+        _settled[checker] = Handover(
+            chosen, worst, tuple(extra), time_left=time_left, guidance=guidance
+        )
     return _settled[checker]
 
 

@@ -5,6 +5,7 @@ From one plan to the next, switches, taps, capacitors and generators are simply 
 
 import re
 from operator import is_
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,7 @@ class LoadedFeeder:
             engine.Loads.Name(dss_name(load).partition(".")[2])
             self._loads.append((engine.Loads.Idx(), engine.Loads.kW(), engine.Loads.kvar()))
         self.load = np.ones(len(self._loads))
+        self.located: tuple[Any, Any] | None = None  # the last currents asked for, and their places
 
     @classmethod
     def after(cls, case: Case, commands: list[str]) -> "LoadedFeeder":

@@ -23,6 +23,7 @@ from feederproof.validation.points import Points, Readings
 TOLERANCE = 2e-5  # by which OpenDSS may show a limit exceeded, in the limit's own unit
 _ENERGISED_PU = 0.3
 _CONVERGENCE = (1e-8, 1e-6)  # the second is for circuits whose rounding noise exceeds the first
+_Located = tuple[sparse.csr_array, dict[str, list[tuple]]]
 
 
 class Replay:
@@ -41,7 +42,11 @@ class Replay:
         names = whole.rows(_node_names, tuple(network.buses.values()))[1].tolist()
         theirs = np.array([*map(node.get, names, repeat(-1)), -1])
         self._nodes = theirs[circuit.place >= 0]
-        self._currents, self._coils = self._locate_currents()
+        monitored = evaluator.currents.names, dict(self._audit.start)
+        last = self._loaded.located
+        located: _Located = last[1] if last and last[0] == monitored else self._locate_currents()
+        self._currents, self._coils = located
+        self._loaded.located = monitored, located
         self._running: list[int] = np.flatnonzero(evaluator.live & ~evaluator.forms).tolist()
         number = {der.name: k for k, der in enumerate(network.ders)}
         self._sources = [
@@ -152,7 +157,7 @@ class Replay:
             raise LookupError(f"OpenDSS has no {name}")
         return -as_complex(self.engine.CktElement.Powers())
 
-    def _locate_currents(self) -> tuple[sparse.csr_array, dict[str, list[tuple]]]:
+    def _locate_currents(self) -> _Located:
         """Our monitored currents from the engine's list of all; and by transformer, its coils."""
         evaluator, start, network = self.evaluator, self._audit.start, self.evaluator.network
         ratings, live = evaluator.case.study.limits.ratings, evaluator.circuit.buses

@@ -48,7 +48,9 @@ class Settled:
 
 
 class Areas:
-    """Remembers each area. `load` has a column for each scenario: nominal, heaviest, and others."""
+    """Remembers each area. `load` has a column for each scenario: nominal, heaviest, and others.
+    `running` says which DERs run in each, and `is_pickup` which stand for the instant of a pickup.
+    """
 
     def __init__(self, network: AcNetwork, objective: Objective) -> None:
         self.network, self._objective, case = network, objective, network.case
@@ -84,18 +86,27 @@ class Areas:
         self._known: dict[FedArea, Settled] = {}
         self._last_good: dict[int, tuple[FedArea, Settings]] = {}
         self.load = case.uncertainty.nominal[:, None]
+        self.running = np.ones((len(ders), 1), dtype=bool)
+        self.is_pickup = np.zeros(1, dtype=bool)
         self.add_scenarios(case.uncertainty.worst(np.array([kw, -kw])))
 
-    def add_scenarios(self, points: np.ndarray) -> bool:
-        """Judge at these rows of multipliers too, and say if any is new."""
-        count = self.load.shape[1]
+    def add_scenarios(self, points: np.ndarray, running: np.ndarray | None = None) -> bool:
+        """Judge at these rows of multipliers too, and say if any is new.
+
+        With the DERs that are `running` then, they stand for the instant of a pickup.
+        """
+        count, is_pickup = self.load.shape[1], running is not None
+        running = self.running[:, 0] if running is None else running
         for point in points:
-            if abs(self.load - point[:, None]).max(axis=0).min() > 1e-9:
+            same = abs(self.load - point[:, None]).max(axis=0) <= 1e-9
+            if not (same & (self.running == running[:, None]).all(axis=0)).any():
                 self.load = np.column_stack([self.load, point])
+                self.running = np.column_stack([self.running, running])
+                self.is_pickup = np.append(self.is_pickup, is_pickup)
         blocks = len(self.network.case.graph.blocks)
         demand = [np.bincount(self.network.load_block, self._kw * m, blocks) for m in self.load.T]
         self._demand = np.transpose(demand)
-        self._heaviest = int(self._demand.sum(axis=0).argmax())
+        self._heaviest = int((self._demand.sum(axis=0) * ~self.is_pickup).argmax())
         if self.load.shape[1] > count:
             self._known = {area: each for area, each in self._known.items() if each.breach}
         return self.load.shape[1] > count
@@ -130,7 +141,8 @@ class Areas:
             found = Settled(start, breach=breach, strain=self._collapse(area))
         else:
             flow = AreaFlow(self.network, area)
-            tuner = Tuner(flow, self.load, at_rest=self._at_rest(area))
+            is_held = bool(self.is_pickup.any())  # no DER could follow so quickly
+            tuner = Tuner(flow, self.load, self.running, held=is_held, at_rest=self._at_rest(area))
             trial = tuner.attempt(start)
             if not trial.holds and tuner.has_controls:
                 if 0.9 * trial.loss_kw > most_loss_kw:
@@ -158,16 +170,19 @@ class Areas:
     def polished(self, area: FedArea, start: Settings, frozen: bool) -> tuple[Settled, float]:
         """The best settings from these, with DER outputs held if that costs no more; and the centre
         of its former's output in kW. With `frozen`, the former's voltage and the steps stay."""
-        flow, rest, load = AreaFlow(self.network, area), self._at_rest(area), self.load
+        flow, rest = AreaFlow(self.network, area), self._at_rest(area)
+        load, running = self.load, self.running
         if rest:
             # What the corners would fail, the checker could mend only by moving DERs.
-            load = np.column_stack([load, self._corners])
+            for each in np.unique(running, axis=1).T:
+                load = np.column_stack([load, self._corners])
+                running = np.column_stack([running, *[each] * self._corners.shape[1]])
             rest = replace(rest, steps=start.steps if frozen else rest.steps).widened(load.shape[1])
         scenarios = load.shape[1]
         steady = replace(start, der_kva=start.der_kva[:, :1]).widened(scenarios)
         options = []
         for held in (True, False) if len(flow.followers) and scenarios > 1 else (False,):
-            tuner = Tuner(flow, load, held=held, frozen=frozen, at_rest=rest)
+            tuner = Tuner(flow, load, running, held=held, frozen=frozen, at_rest=rest)
             first = steady if held else start.widened(scenarios)
             if rest and tuner.resting.holds:
                 return self._summary(flow, tuner.resting, True), 0.0

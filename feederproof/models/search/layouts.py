@@ -60,6 +60,7 @@ class Layouts:
         barred: Collection[int] = (),
     ) -> None:
         self.graph, self.switches, self.start = graph, len(graph.links), frozenset(start)
+        self.barred = frozenset(barred)
         self.node = [GRID if block.sources else block.number for block in graph.blocks]
         self.sourced = frozenset(block.number for block in graph.blocks if block.sources)
         self.ends = [(self.node[link.ends[0]], self.node[link.ends[1]]) for link in graph.links]

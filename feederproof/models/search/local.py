@@ -124,6 +124,21 @@ class AcSearch:
         self._fall_back()
         return True
 
+    def without_stages(self) -> "AcSearch":
+        """A search for layouts that also hold as they are picked up: with cold load, and before any
+        DER that was dark has returned."""
+        network, layouts, case = self.network, self.layouts, self.network.case
+        fed = layouts.grown(layouts.start)
+        live = [*layouts.sourced, *(fed.feed if fed else ())]
+        cold = np.where(np.isin(network.load_block, live), 1.0, case.study.loads.cold_load)
+        kw = np.array([load.kw for load in case.network.loads])
+        other = AcSearch(network, self.objective, layouts.start, layouts.barred)
+        other.allows = self.allows
+        other.areas.add_scenarios(self.areas.load.T)
+        pickups = case.uncertainty.worst(np.array([kw, -kw])) * cold
+        other.areas.add_scenarios(pickups, np.isin(network.der_block, live))
+        return other
+
     def reprice(self, objective: Objective) -> None:
         """Change what an action must gain."""
         self.objective = objective

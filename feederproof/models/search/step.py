@@ -8,12 +8,15 @@ Each aim has a far lower price than the one before. A limit enters once a step w
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import clarabel
 import numpy as np
 from scipy import sparse
 
 from feederproof.models.search.flows import AreaFlow, Settings
+from feederproof.models.search.rounding import LinearProgram, whole_values
+from feederproof.powerflow.monitored import likeness
 
 SAFETY = 2e-3  # weighted margin that is worth generating for: the scenarios are not all there are
 ROOM = 2e-2  # and that is kept where it is free, for the proof in AC
@@ -44,6 +47,11 @@ class Slopes:
     adjustable: np.ndarray
     loss: tuple[np.ndarray, np.ndarray] | None
 
+    @cached_property
+    def likeness(self) -> np.ndarray:
+        """A number for each limit, which those share that move much alike."""
+        return likeness(abs(self.phasors))
+
 
 @dataclass(frozen=True, eq=False)
 class Rest:
@@ -71,7 +79,13 @@ class StepProgram:
     centre of the former's ramp, the violation, and two slacks for each limit that has entered."""
 
     def __init__(
-        self, area: AreaFlow, slopes: Slopes, now: Settings, held: bool, rest: Rest | None
+        self,
+        area: AreaFlow,
+        slopes: Slopes,
+        now: Settings,
+        running: np.ndarray,
+        held: bool,
+        rest: Rest | None,
     ) -> None:
         self._area, self._slopes, self._now, self._rest = area, slopes, now, rest
         self._ders = [area.network.case.network.ders[k] for k in area.followers]
@@ -82,6 +96,8 @@ class StepProgram:
         shared = self._outputs.size + np.arange(slopes.has_voltage + moves)
         self._steps = shared[slopes.has_voltage :]
         self._controls = [np.append(self._outputs[k % copies], shared) for k in range(scenarios)]
+        runs = running[area.followers]
+        self._acts = np.vstack([runs, runs, np.ones((len(shared), scenarios))])  # on each scenario
         self._width = self._outputs.size + len(shared) + moves + 2 * count * bool(rest) + 2
         share = (now.der_kva[area.followers, :copies] / self._kva[:, None]).T
         self._shares = np.hstack([share.real, share.imag])
@@ -104,7 +120,7 @@ class StepProgram:
             return None if x is None else self._step(x)  # whole steps could do no better
         free, best = (self._low.copy(), self._high.copy()), None
         for _ in range(_ROUNDINGS):
-            known, whole = len(self._limits), self._rounded(x)
+            known, whole = len(self._limits), self._rounded()
             whole = None if whole is None else self._entering(phasors, whole)
             if whole is not None and (best is None or whole[-1] < best.excess):
                 best = self._step(whole)
@@ -112,48 +128,42 @@ class StepProgram:
                 break
             # Rounding broke limits that had not entered. Round again, now that they have.
             self._low, self._high = (side.copy() for side in free)
-            if (x := self._optimum()[1]) is None:
+            if self._optimum() is None:
                 break
         return best
 
-    def _rounded(self, x: np.ndarray | None) -> np.ndarray | None:
-        """Fix each step at the better of its two whole values. Banks, being coarse, go first."""
-        low, high = self._low, self._high
-        for k in self._steps[::-1]:
-            if x is not None and abs(x[k] - round(x[k])) > 0.01:
-                tries = []
-                for value in (math.floor(x[k]), math.ceil(x[k])):
-                    low[k] = high[k] = value
-                    tries.append(self._optimum())
-                x = min(tries, key=lambda found: found[0])[1]
-            if x is not None:
-                low[k] = high[k] = round(x[k])
-        return x
+    def _rounded(self) -> np.ndarray | None:
+        """Fix each step at a whole value. Banks, being coarse, go first."""
+        for k, value in whole_values(*self._tangent(), self._steps[::-1].tolist()).items():
+            self._low[k] = self._high[k] = value
+        self._area.network.work += 3 * _CALL_NODES
+        return self._optimum()
 
     def _entering(self, phasors: np.ndarray, x: np.ndarray) -> np.ndarray | None:
         area, entered = self._area, np.zeros(phasors.shape, dtype=bool)
         found: np.ndarray | None = x
         for number in range(_PASSES):
             assert found is not None
-            after = phasors + self._slopes.phasors @ np.transpose(
-                [found[c] for c in self._controls]
-            )
+            moves = np.transpose([found[c] for c in self._controls]) * self._acts
+            after = phasors + self._slopes.phasors @ moves
             over = area.excess(after) - found[-1] * bool(number)
             # A current turns as it changes, so one that has entered may need another tangent.
             over = np.where(
                 entered, np.where(over > 1e-4, over, -1), over + self._wanted[:, None] - SAFETY
             )
-            over = over.ravel()
-            new = (
-                np.argpartition(-over, _ROWS)[:_ROWS] if over.size > _ROWS else np.arange(over.size)
-            )
-            new = new[over[new] > (ROOM if number > 2 or found[-1] > 1e-4 else 0) * (number > 0)]
+            over, least = over.ravel(), ROOM * bool(number and (number > 2 or found[-1] > 1e-4))
+            new = np.flatnonzero(over > least)
+            new = new[np.argsort(-over[new], kind="stable")]
+            # Neighbouring buses move alike, and only the worst of them need enter at a time.
+            rows, scenarios = np.unravel_index(new, phasors.shape)
+            kinds = self._slopes.likeness[rows] * phasors.shape[1] + scenarios
+            new = new[np.sort(np.unique(kinds, return_index=True)[1])[:_ROWS]]
             if number and not len(new):
                 break
             for row, scenario in zip(*np.unravel_index(new, phasors.shape), strict=True):
                 entered[row, scenario] = True
                 self._add_limit(row, scenario, phasors[row, scenario], after[row, scenario])
-            if (found := self._optimum()[1]) is None:
+            if (found := self._optimum()) is None:
                 break
         return found
 
@@ -161,6 +171,7 @@ class StepProgram:
         area = self._area
         along = 1.0 if row >= area.signed else np.exp(-1j * np.angle(after))
         size, slope = (along * after).real, (along * self._slopes.phasors[row]).real
+        slope = slope * self._acts[:, scenario]
         over = size - area.high[row] > area.low[row] - size
         weight, limit = (
             area.weight[row] * (1 if over else -1),
@@ -253,9 +264,9 @@ class StepProgram:
                 (at, s * np.append(slope, -1), swing - s * apart, SAFETY + ROOM) for s in (1, -1)
             ]
 
-    def _optimum(self) -> tuple[float, np.ndarray | None]:
+    def _linear_part(self) -> LinearProgram:
+        """All but the kVA circles and the curvature."""
         width, count = self._width, len(self._limits)
-        total = width + 2 * count
         rows = self._rows + [
             (
                 np.append(at, [width - 1, width + k, width + count + k]),
@@ -264,42 +275,76 @@ class StepProgram:
             )
             for k, (at, factors, upper, wanted) in enumerate(self._limits)
         ]
-        low = np.append(self._low, np.zeros(2 * count))
         margins = np.array([wanted for *_, wanted in self._limits])
         safety = np.minimum(margins, SAFETY)
-        high = np.concatenate([self._high, safety, margins - safety])
-        below, above = np.flatnonzero(np.isfinite(low)), np.flatnonzero(np.isfinite(high))
-        linear, half = len(rows) + len(below) + len(above), len(self._ders)
-        kw, kvar = self._outputs[:, :half].ravel(), self._outputs[:, half:].ravel()
-        circles = linear + 3 * np.arange(len(kw))
-        row = np.repeat(np.arange(len(rows)), [len(at) for at, *_ in rows])
-        row = np.concatenate([row, np.arange(len(rows), linear), circles + 1, circles + 2])
-        column = np.concatenate([*(at for at, *_ in rows), below, above, kw, kvar])
-        signs = np.repeat([-1, 1, -1], [len(below), len(above), 2 * len(kw)])
-        entries = np.concatenate([*(factors for _, factors, _ in rows), signs])
-        shares = self._shares.ravel()
-        centres = np.column_stack([np.full(len(kw), 1 - 1e-7), shares[kw], shares[kvar]]).ravel()
-        upper = np.concatenate([[each for *_, each in rows], -low[below], high[above], centres])
         cost = np.append(self._cost, np.repeat([_SAFETY, _ROOM], count))
-        diagonal = np.arange(width)
-        i, j, curvature = diagonal, diagonal, self._curvature
         if self._slopes.loss:
-            gradient, hessian = (each * _LOSS / self._size * 1e2 for each in self._slopes.loss)
-            a, b = np.triu_indices(len(gradient))
-            cost[: len(gradient)] += gradient
-            i, j, curvature = np.append(i, a), np.append(j, b), np.append(curvature, hessian[a, b])
-        solution = clarabel.DefaultSolver(
-            sparse.csc_matrix((curvature, (i, j)), shape=(total, total)),
+            cost[: len(self._slopes.loss[0])] += self._slopes.loss[0] * self._loss_price
+        ends = np.cumsum([0, *(len(at) for at, *_ in rows)])
+        columns, entries = (np.concatenate([[], *(row[k] for row in rows)]) for k in (0, 1))
+        return LinearProgram(
             cost,
-            sparse.csc_matrix((entries, (row, column)), shape=(len(upper), total)),
+            np.append(self._low, np.zeros(2 * count)),
+            np.concatenate([self._high, safety, margins - safety]),
+            sparse.csr_array((entries, columns.astype(int), ends), (len(rows), len(cost))),
+            np.array([upper for *_, upper in rows]),
+        )
+
+    def _hessian(self, size: int) -> sparse.csc_array:
+        """Its upper triangle."""
+        i, j, curvature = np.arange(self._width), np.arange(self._width), self._curvature
+        if self._slopes.loss:
+            a, b = np.triu_indices(len(self._slopes.loss[0]))
+            of_loss = self._slopes.loss[1][a, b] * self._loss_price
+            i, j, curvature = np.append(i, a), np.append(j, b), np.append(curvature, of_loss)
+        return sparse.csc_array((curvature, (i, j)), shape=(size, size))
+
+    @property
+    def _loss_price(self) -> float:
+        return _LOSS / self._size * 1e2
+
+    @property
+    def _circles(self) -> tuple[np.ndarray, np.ndarray]:
+        """The variables of each kW, and of its kvar."""
+        half = len(self._ders)
+        return self._outputs[:, :half].ravel(), self._outputs[:, half:].ravel()
+
+    def _tangent(self) -> tuple[LinearProgram, np.ndarray]:
+        """The program with its curves made straight at the last optimum, and that optimum."""
+        (program, x), (kw, kvar), shares = self._last, self._circles, self._shares.ravel()
+        upper = self._hessian(len(x))
+        cost = program.cost + upper @ x + upper.T @ x - upper.diagonal() * x
+        along = np.exp(1j * np.arctan2(shares[kvar] + x[kvar], shares[kw] + x[kw]))
+        places = np.tile(np.arange(len(kw)), 2), np.append(kw, kvar)
+        circles = sparse.csr_array((np.append(along.real, along.imag), places), (len(kw), len(x)))
+        room = 1 - along.real * shares[kw] - along.imag * shares[kvar]
+        rows = sparse.vstack([program.rows, circles], format="csr")
+        return program._replace(cost=cost, rows=rows, upper=np.append(program.upper, room)), x
+
+    def _optimum(self) -> np.ndarray | None:
+        program, (kw, kvar), shares = self._linear_part(), self._circles, self._shares.ravel()
+        size, own = len(program.cost), program.rows.tocoo()
+        below, above = (np.flatnonzero(np.isfinite(side)) for side in (program.low, program.high))
+        linear = len(program.upper) + len(below) + len(above)
+        circles = linear + 3 * np.arange(len(kw))
+        row = [own.row, np.arange(len(program.upper), linear), circles + 1, circles + 2]
+        places = np.concatenate(row), np.concatenate([own.col, below, above, kw, kvar])
+        signs = np.repeat([-1, 1, -1], [len(below), len(above), 2 * len(kw)])
+        centres = np.column_stack([np.full(len(kw), 1 - 1e-7), shares[kw], shares[kvar]]).ravel()
+        upper = np.concatenate([program.upper, -program.low[below], program.high[above], centres])
+        solution = clarabel.DefaultSolver(
+            self._hessian(size),
+            program.cost,
+            sparse.csc_array((np.append(own.data, signs), places), shape=(len(upper), size)),
             upper,
             [clarabel.NonnegativeConeT(linear)] + [clarabel.SecondOrderConeT(3)] * len(kw),
             _SETTINGS,
         ).solve()
-        self._area.network.work += _CALL_NODES + 20 * len(entries)
-        x = np.array(solution.x)[:width]
-        solved = "Solved" in str(solution.status) and np.isfinite(x).all()
-        return (solution.obj_val, x) if solved else (math.inf, None)
+        self._area.network.work += _CALL_NODES + 20 * (own.nnz + len(signs))
+        x = np.array(solution.x)
+        self._last = program, x
+        is_solved = "Solved" in str(solution.status) and np.isfinite(x).all()
+        return x[: self._width] if is_solved else None
 
     def _step(self, x: np.ndarray) -> TuningStep:
         now, network, count = self._now, self._area.network, len(self._ders)

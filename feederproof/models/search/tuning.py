@@ -48,7 +48,8 @@ class TuningTrial:
 
 
 class Tuner:
-    """`load` has a column of multipliers for each scenario, the nominal one first.
+    """`load` has a column of multipliers for each scenario, the nominal one first. `running` says
+    which DERs run in each of the first scenarios; by default all do.
 
     With `held`, each DER keeps one output in all scenarios. With `frozen`, only DER outputs move.
     With settings `at_rest`, as few DERs as will do leave them, and none for the sake of loss.
@@ -58,6 +59,7 @@ class Tuner:
         self,
         area: AreaFlow,
         load: np.ndarray,
+        running: np.ndarray | None = None,
         *,
         held: bool = False,
         frozen: bool = False,
@@ -68,6 +70,9 @@ class Tuner:
         self._has_voltage = bool(area.former) and not frozen
         ders = area.network.case.network.ders
         self._kva = np.array([ders[k].kva for k in area.followers])
+        self._running = np.ones((len(ders), load.shape[1]), dtype=bool)
+        if running is not None:
+            self._running[:, : running.shape[1]] = running
 
     @property
     def has_controls(self) -> bool:
@@ -82,7 +87,8 @@ class Tuner:
 
     def attempt(self, settings: Settings) -> TuningTrial:
         """Solve every scenario with these settings."""
-        readings = self.area.read(settings, self._load)
+        given = replace(settings, der_kva=settings.der_kva * self._running)
+        readings = self.area.read(given, self._load)
         return TuningTrial(settings, readings, self.area.excess(readings.phasors))
 
     def tuned(self, trial: TuningTrial, polish: bool = False) -> TuningTrial:
@@ -95,7 +101,9 @@ class Tuner:
             if slopes is None or (number % 2 == 0 and not trial.holds) or (polish and number < 3):
                 slopes = self._slopes(trial, polish and not self._at_rest)
             rest = Rest(self._at_rest, -self.resting.excess.max(axis=1)) if self._at_rest else None
-            program = StepProgram(self.area, slopes, trial.settings, self._held, rest)
+            program = StepProgram(
+                self.area, slopes, trial.settings, self._running, self._held, rest
+            )
             step = program.solve(trial.readings.phasors)
             if step is None:
                 break
@@ -131,7 +139,7 @@ class Tuner:
         area, settings, count = self.area, trial.settings, len(self._kva)
         at = 0 if losses or not trial.excess.size else int(trial.excess.max(axis=0).argmax())
         width = 1 + 2 * count + self._has_voltage
-        der_kva = np.repeat(settings.der_kva[:, [at]], width, axis=1)
+        der_kva = np.repeat((settings.der_kva * self._running)[:, [at]], width, axis=1)
         der_kva[area.followers, 1 + np.arange(count)] += _NUDGE * self._kva
         der_kva[area.followers, 1 + count + np.arange(count)] += 1j * _NUDGE * self._kva
         voltage = settings.voltage + _NUDGE * (np.arange(width) > 2 * count)

@@ -7,6 +7,7 @@ from itertools import product
 
 from feederproof.study.case import Case
 from feederproof.study.plan import Plan
+from feederproof.study.plan.switching import PassingState
 from feederproof.validation.order.fault import with_isolation
 from feederproof.validation.order.judge import NO_GROUND, Loadings
 from feederproof.validation.order.nearest import nearest_plan
@@ -14,9 +15,9 @@ from feederproof.validation.order.operations import (
     Move,
 )
 from feederproof.validation.order.route import Order, Route
-from feederproof.validation.order.search import OrderSearch, Refusal
+from feederproof.validation.order.search import Guidance, OrderSearch, Refusal
 
-__all__ = ["Order", "safe_order"]
+__all__ = ["Guidance", "Order", "safe_order"]
 
 _SAGS = (("vmax", "open"), ("vmin", "tap"))  # shedding before the taps move, and after
 _UNITS = dict.fromkeys(("vmin", "vmax"), "{:.4f} pu")
@@ -28,6 +29,7 @@ def safe_order(
     before: Plan | None = None,
     loadings: Loadings | None = None,
     time_left: Callable[[], float] = lambda: math.inf,
+    guidance: Guidance | None = None,
 ) -> Order:
     """The steps to one state's `plan` from the state `before` it, or from the feeder as built.
 
@@ -38,7 +40,7 @@ def safe_order(
     """
     if case.fault and before is None:
         tripped = Plan(open=tuple(case.fault.trips), failed=tuple(case.fault.out - case.out))
-        order = safe_order(case, plan, tripped, loadings, time_left)
+        order = safe_order(case, plan, tripped, loadings, time_left, guidance)
         whole = with_isolation(case, order.judge.graph, order.start, order.steps)
         return replace(order, steps=whole)
     route = Route(case, plan, before, loadings, time_left)
@@ -52,7 +54,7 @@ def safe_order(
             route.judge.solved = 0
         for moves, starts in route.attempts():
             start, route.judge.starts = starts[0], starts
-            search = OrderSearch(moves, route.judge, last_resorts, prepared)
+            search = OrderSearch(moves, route.judge, last_resorts, prepared, guidance)
             searches.append(search)
             steps = search.following(start, needs) if follows else search.steps(start, needs)
             if steps is not None:
@@ -72,9 +74,16 @@ def safe_order(
         failure += (
             " If the grid's loss is announced, grid.notice = true lets ties close on it first."
         )
-    visited = [state for search in searches for state in search.visited]
-    nearest = None if loadings else nearest_plan(route.judge, visited, plan, route.out)
-    return replace(route.order(start, steps), failure=failure, nearest=nearest)
+    visited = dict[PassingState, Move]()
+    for search in searches:
+        visited = visited | search.visited | visited
+    nearest = (
+        None
+        if loadings or (guidance and guidance.is_plain)
+        else nearest_plan(route.judge, visited, plan, route.out)
+    )
+    order, obstacle = route.order(start, steps), refusal.check if refusal else None
+    return replace(order, failure=failure, obstacle=obstacle, nearest=nearest)
 
 
 def _failure(searches: list[OrderSearch]) -> str:

@@ -23,7 +23,8 @@ from feederproof.validation.rule import RuleProposer
 
 _TARGETS = 32  # limits near binding whose own worst vertex is tried
 _PLAIN_STATES = 15
-_WORK = 1.1e6  # nodes of the states that are solved for one order: about half a minute
+_WORK = 1.2e6  # for one order: a quarter of a minute
+_ROUNDABOUT_WORK = 2.5e5
 _CIRCUITS = 4  # that are kept, ready to solve
 _READINGS = 300  # that are kept for a case
 NO_GROUND = Check("ground", "")
@@ -86,7 +87,8 @@ class StepReading:
 class StepJudge:
     """A state is refused if it breaks a limit, unless one of `starts` breaks that limit as much.
 
-    `known` holds readings that outlast one order. `solved` counts the states that were solved.
+    `known` holds readings that outlast one order. `solved` counts the states that were solved,
+    and `work` their nodes, with those of the states whose slopes were taken.
     `time_left` gives the seconds in which an order is still worth seeking. `out` holds the
     outages; `out_before` holds them for an early state.
     """
@@ -104,7 +106,7 @@ class StepJudge:
     ) -> None:
         self.case, self.graph, self.loadings = case, graph, loadings
         self.starts: Sequence[PassingState] = ()
-        self.solved, self._time_left = 0, time_left
+        self.solved, self.work, self._time_left = 0, 0, time_left
         self._out, self._held, self._rule, self._known = out, plan.held, plan.rule, known
         self._out_before = out_before
         self._checkers: OrderedDict[Hashable, FeasibilityChecker] = OrderedDict()
@@ -122,7 +124,13 @@ class StepJudge:
         """Whether enough was tried for so many operations. A plain order may always finish."""
         if self.solved <= _PLAIN_STATES + 2 * operations:
             return False
-        return self.solved * len(self.case.network.wiring) > _WORK or not self._time_left()
+        return self.work > _WORK or not self._time_left()
+
+    @property
+    def is_weary(self) -> bool:
+        """Whether enough was tried not to seek a roundabout order."""
+        is_late = self.solved > _PLAIN_STATES and not self._time_left()
+        return is_late or self.work > _ROUNDABOUT_WORK
 
     def refusal(self, state: PassingState, thorough: bool = True) -> tuple[Check, float] | None:
         """The limit that the state breaks most, and by how much; None if the state is safe."""
@@ -138,7 +146,7 @@ class StepJudge:
         """The state at the set's corners; if `thorough`, also where each near limit is worst."""
         key = self.key(state)
         if (found := self._known.get(key)) is None:
-            self.solved += 1
+            self.solved, self.work = self.solved + 1, self.work + len(self.case.network.wiring)
             found = self._at_corners(state)
         if thorough and len(found.near):
             found = self._climbed(state, found)
@@ -157,9 +165,11 @@ class StepJudge:
         evaluator = self.checker(state).evaluator
         befores = [self.reading(start).broken for start in self.starts]
         found = np.where(evaluator.soft | (evaluator.kind == "supply"), 0.0, math.inf)
-        for k, check in enumerate(evaluator.checks if state.leaving or any(befores) else ()):
-            allowed = (self._allowed(check, before) for before in befores if check in before)
-            found[k] = math.inf if self._may_sag(state, check) else max([found[k], *allowed])
+        for before in filter(None, befores):
+            for k, check in evaluator.checks.rows(before):
+                found[k] = max(found[k], self._allowed(check, before))
+        for k in np.flatnonzero(evaluator.kind == "vmin").tolist() if state.leaving else ():
+            found[k] = math.inf if self._may_sag(state, evaluator.checks[k]) else found[k]
         return found
 
     def trial_loadings(self, state: PassingState) -> Loadings:

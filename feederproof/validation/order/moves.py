@@ -1,20 +1,22 @@
 """The steps that may come next in a switching order, best first. No power flow is solved here."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
 
-from feederproof.study.plan.switching import GRID, Edge, PassingState, Supply
+import numpy as np
+
+from feederproof.study.plan.switching import GRID, Edge, PassingState
 from feederproof.validation.order.operations import (
+    STAGE,
     Action,
     Move,
     Operations,
     PeriodChange,
     Step,
 )
-
-_STAGES = 4  # ways to DERs that are tried, in one dark area
+from feederproof.validation.order.stages import stages
 
 
 class Moves(Operations):
@@ -32,12 +34,12 @@ class Moves(Operations):
         return self.change.switch_first and self.change.barred.isdisjoint(early)
 
     def usual(self, state: PassingState) -> Iterator[Move]:
-        """Shed first; then pick up, transfer, and change settings."""
-        if state.early and self.change and not self.change.switch_first:
+        """Shed first; then pick up, transfer, and dispatch."""
+        if self.change and self.awaits_period(state):
             yield from self._period_changes(state, self.change)
             return
-        now, end, cuts = self.graph.supply(state), self.graph.supply(self.goal), self._cuts(state)
-        for edge, lost in cuts:
+        end = self.graph.supply(self.goal)
+        for edge, lost in self._cuts(state):
             if edge.name not in self.out and not any(section in end for section in lost):
                 note = "what lies beyond stays dark" if lost else "opens a loop"
                 yield [self._open(state, edge, note)]
@@ -49,7 +51,38 @@ class Moves(Operations):
             yield from self._transfers(state)
         if not state.early:
             yield from self._dispatches(state)
-        yield from ([step] for step in self._settings(state, now, share=1.0))
+
+    def awaits_period(self, state: PassingState) -> bool:
+        """Whether the period is to begin before anything else is done."""
+        return bool(state.early and self.change and not self.change.switch_first)
+
+    def settings(self, state: PassingState) -> Iterator[Move]:
+        """Bring one live bank of regulators, or one capacitor, to the plan's setting."""
+        if not self.awaits_period(state):
+            yield from ([step] for step in self._settings(state, self.graph.supply(state), 1.0))
+
+    def all_settings(self, state: PassingState) -> Iterator[Move]:
+        """Bring all that is live to the plan's settings together; and then with its outputs too."""
+        steps = self.in_turn(state, self.settings)
+        if len(steps) > 1:
+            yield [_together(*steps)]
+        if steps and not state.early and (more := self.in_turn(steps[-1].state, self._dispatches)):
+            yield [_together(*steps, *more)]
+
+    def in_turn(self, state: PassingState, kind: Callable[[PassingState], Iterator[Move]]) -> Move:
+        """The first move of a kind, again and again, until there is none."""
+        steps = [Step((), state)]
+        while move := next(kind(steps[-1].state), None):
+            steps += move
+        return steps[1:]
+
+    def staged(self, state: PassingState) -> Iterator[Move]:
+        """Wait for cold load to settle, or pick up a part of a dark area."""
+        if state.cold:
+            note = f"{self.case.study.loads.cold_load_h:g} h, for the cold load to settle"
+            yield [Step((Action("wait", "", note),), replace(state, cold=frozenset()))]
+        if state.closed.isdisjoint(self.out):
+            yield from self._pickups(state, staged=True)
 
     def final(self, state: PassingState) -> Iterator[Move]:
         """What cannot be undone: part islands from the grid, and let the outages begin."""
@@ -67,16 +100,11 @@ class Moves(Operations):
             yield from self._period_changes(state, self.change)
 
     def further(self, state: PassingState, for_voltage: bool) -> Iterator[Move]:
-        """What costs more: a wait, stages, a longer parallel or outage.
+        """What costs more: a longer parallel or outage.
 
         `for_voltage` adds half taps, and taps that are set dead.
         """
         now = self.graph.supply(state)
-        if state.cold:
-            note = f"{self.case.study.loads.cold_load_h:g} h, for the cold load to settle"
-            yield [Step((Action("wait", "", note),), replace(state, cold=frozenset()))]
-        if state.closed.isdisjoint(self.out):
-            yield from self._pickups(state, staged=True)
         if for_voltage:
             yield from ([step] for step in self._settings(state, now, share=0.5))
         may_parallel = self.case.study.switching.parallel and state.closed.isdisjoint(self.out)
@@ -122,10 +150,8 @@ class Moves(Operations):
             formers=frozenset(each for each in state.formers if each[0] not in self.out),
         )
         wait = Step((Action("wait", "", f"for period {change.period} to begin"),), after)
-        both = wait
-        while move := next(self._dispatches(both.state), None):
-            both = _together(both, *move)
-        if not (both is wait or self.is_goal(both.state)):
+        both = _together(wait, *self.in_turn(after, self._dispatches))
+        if not (both == wait or self.is_goal(both.state)):
             yield [wait]
         yield [both]
 
@@ -193,26 +219,13 @@ class Moves(Operations):
         ]
 
     def _stages(self, entry: int, tree: dict[int, Edge]) -> Iterator[set[int]]:
-        """Parts of a dark area to pick up first: the way to its DERs, and its nearer sections."""
-        ders, sections = self.case.network.ders, self.graph.sections
-        spare = defaultdict[int, float](float)
-        for der, section in zip(ders, sections.of_der, strict=True):
-            if der.name not in self.out and der.name not in dict(self.goal.formers):
-                spare[section] += der.max_kw
-        paths = Supply(feed=tree)
-        ways = [set(paths.path(section)) for section in (entry, *tree) if spare[section] > 0]
-        ways.sort(key=lambda way: sum(sections.kw[section] for section in way))
-        nearest = [entry, *tree]
-        halves = [set(nearest[: max(len(nearest) >> k, 1)]) for k in (1, 2, len(nearest))]
-        tried: list[set[int]] = [set(nearest)]
-        for area in (*ways[:_STAGES], *halves):
-            # What no operable switch cuts off comes on with the rest.
-            for section, edge in tree.items():
-                if edge.beyond(section) in area and edge.name not in self.case.operable:
-                    area.add(section)
-            if area not in tried:
-                tried.append(area)
-                yield area
+        sections, formers = self.graph.sections, dict(self.goal.formers)
+        own, dispatched = np.zeros((2, len(sections.kw)))
+        for der, section in zip(self.case.network.ders, sections.of_der, strict=True):
+            if der.name not in self.out and der.name not in formers:
+                (dispatched if der.dispatchable else own)[section] += der.max_kw
+        helps = dispatched + own * (own > sections.kw)
+        return stages(entry, tree, self.case.operable, sections.kw, helps)
 
     def _picked_up(
         self,
@@ -225,7 +238,7 @@ class Moves(Operations):
         move = [Step((), state)]
         for edge in cut:
             stays = edge.name not in self.goal.closed
-            note = f"before {name} energises it" if stays else "for now, to pick up load in stages"
+            note = f"before {name} energises it" if stays else STAGE
             move.append(self._open(move[-1].state, edge, note))
         while step := next(self._settings(move[-1].state, preset, share=1.0), None):
             move.append(step)

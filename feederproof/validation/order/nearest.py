@@ -1,6 +1,7 @@
 """The plan to settle for when no safe order reaches the one that was wanted."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,13 +9,21 @@ from feederproof.study.plan import Plan, Setpoint
 from feederproof.study.plan.operate import completed, defects
 from feederproof.study.plan.switching import PassingState
 from feederproof.validation.order.judge import StepJudge
+from feederproof.validation.order.operations import STAGE, Action, Move, Step
 
 _CANDIDATES = 4
 
 
+class Nearest(NamedTuple):
+    """A plan, and the safe steps that led to it."""
+
+    plan: Plan
+    way: Move
+
+
 def nearest_plan(
-    judge: StepJudge, visited: Sequence[PassingState], wanted: Plan, out: Collection[str]
-) -> Plan | None:
+    judge: StepJudge, visited: Mapping[PassingState, Move], wanted: Plan, out: Collection[str]
+) -> Nearest | None:
     """Of the states that safe steps led to, the first that holds with the most load by priority."""
     sections = judge.graph.sections
     worth = np.bincount(sections.of_load, sections.load_kw * judge.case.priority, len(sections.kw))
@@ -28,8 +37,19 @@ def nearest_plan(
         if served(state) > 0 and not judge.reading(state).broken:
             plan = _as_plan(judge, state, wanted)
             if not defects(judge.case, plan):
-                return plan
+                return Nearest(plan, [_ending_in(state, step) for step in visited[state]])
     return None
+
+
+def _ending_in(last: PassingState, step: Step) -> Step:
+    """The step, which no longer promises a further stage."""
+
+    def renoted(action: Action) -> Action:
+        if action.note == STAGE and action.element not in last.closed:
+            return action._replace(note="what lies beyond stays dark")
+        return action
+
+    return Step(tuple(map(renoted, step.actions)), step.state)
 
 
 def _as_plan(judge: StepJudge, state: PassingState, wanted: Plan) -> Plan:

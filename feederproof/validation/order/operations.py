@@ -11,6 +11,7 @@ from feederproof.study.plan.switching import Edge, PassingState, Supply, SwitchG
 
 SCHEDULED = complex("inf")  # the output of a DER that runs as its plan's schedule has it
 KEPT = complex("-inf")  # of one that keeps what it gave as a timeline's last period ended
+STAGE = "for now, to pick up load in stages"
 STEPPING = ("tap", "switch on", "switch off")  # the actions on regulators and capacitors
 
 

@@ -8,32 +8,30 @@ from dataclasses import replace
 from itertools import starmap
 from typing import Any, NamedTuple
 
-import highspy
 import numpy as np
-from scipy import sparse
 
 from feederproof.network import Branch, Capacitor, Network, Transformer, with_tap
 from feederproof.network.admittance import admittance, node_numbers
 from feederproof.powerflow.circuit import BASE_VA
+from feederproof.powerflow.monitored import likeness
 from feederproof.study.plan.switching import PassingState
 from feederproof.validation.evaluator import TOLERANCE
 from feederproof.validation.order.judge import Loadings, StepJudge
+from feederproof.validation.order.least_change import LeastChange
 
 _ROUNDS = 6
-_PASSES = 10  # in each of which some limits enter the program
-_ROWS = 12
+_PASSES = 16  # in each of which some limits enter the program
+_ROWS = 20
 _MARGIN = 0.01  # weighted, that is sought on a limit which lacks it
 _FORGONE = 0.95  # the most of that margin which may be given up
-_MARGIN_PRICE = 0.15  # for all of it, against 1 for moving one DER by its whole kVA
-_TAP_PRICE = 0.01
+_MARGIN_PRICE = 0.08  # for all of it, against 1 for moving one DER by its whole kVA
+_TAP_PRICE, _DEVICE_PRICE = 0.003, 0.04
+_REWEIGHTINGS = 3
+_SLIGHT_STEPS = 0.1
+_SLIGHT = 0.03  # of a DER's kVA
+_TOWARD_GOAL = 0.2  # of its price, for a step that the plan asks for anyway
 _NUDGE = _NO_SLOPE = 1e-6
-_OPTIONS: dict[str, Any] = {
-    "output_flag": False,
-    "mip_rel_gap": 0.3,
-    "mip_max_nodes": 50,
-    "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_feasibility_jump": False,
-}
+_PROGRESS = 0.7  # the share of the excess that a round may leave, and not be the last
 
 
 class Prepared(NamedTuple):
@@ -92,7 +90,11 @@ class Preparation:
     """
 
     def __init__(
-        self, judge: StepJudge, states: Sequence[PassingState], ders: Sequence[int]
+        self,
+        judge: StepJudge,
+        states: Sequence[PassingState],
+        ders: Sequence[int],
+        goal: PassingState,
     ) -> None:
         self._judge, self._states = judge, states
         checker, last = judge.checker(states[-1]), states[-1]
@@ -105,12 +107,16 @@ class Preparation:
         reach = np.reshape([unit.reach for unit in self._units], (-1, 2)).T
         self._low = np.append(low.max(axis=1) - self._shares, reach[0])
         self._high = np.append(high.min(axis=1) - self._shares, reach[1])
+        wanted = dict[str, Any](goal.taps | goal.capacitors)
+        ahead = [((wanted.get(u.branch.name) or 0) - u.now) / u.size for u in self._units]
+        self._ahead = np.append(np.zeros(len(self._shares)), ahead)
         self._loads = [dict[bytes, np.ndarray]() for _ in states]
         self._rows: list[tuple[np.ndarray, float, float]] = []  # slopes, upper side, margin sought
 
     def settings(self) -> Prepared | None:
         """None if no change was found that will do."""
         judge, x = self._judge, np.zeros(len(self._low))
+        last = np.inf
         for number in range(_ROUNDS if len(x) else 0):
             found = self._prepared(x)
             states = [found.applied(state) for state in self._states]
@@ -118,7 +124,10 @@ class Preparation:
             if not any(checks):
                 return found
             tangents = [*starmap(self._tangent, enumerate(states))] if number < _ROUNDS - 1 else []
-            step = self._solved(tangents, x) if tangents and all(tangents) else None
+            worst = max((each.worst if each else np.inf for each in tangents), default=np.inf)
+            if worst > max(_PROGRESS * last, _MARGIN) or worst == np.inf:
+                return None
+            step, last = self._solved(tangents, x), worst
             if step is None or np.allclose(step, x):
                 return None
             x = step
@@ -142,6 +151,7 @@ class Preparation:
     def _tangent(self, number: int, state: PassingState) -> "_Tangent | None":
         judge, checker = self._judge, self._judge.checker(state)
         evaluator, circuit = checker.evaluator, checker.evaluator.circuit
+        judge.work += len(judge.case.network.wiring)
         loadings = judge.trial_loadings(state)
         if loadings.der_kva is None:  # what was hard for earlier settings may be so again
             known = self._loads[number]
@@ -179,8 +189,8 @@ class Preparation:
             self._rows += new
             if not new and (is_whole or not self._rows):
                 break
-            is_whole |= not new or number < _PASSES / 2  # until then, taps need not be whole
-            if (found := self._optimum(is_whole)) is None:
+            is_whole |= not new or number < _PASSES - 6  # until then, taps need not be whole
+            if (found := self._optimum(now, is_whole)) is None:
                 return None
             x = found
         return x
@@ -195,32 +205,41 @@ class Preparation:
             rows.append((slope, 1 - slope[: 2 * count] @ self._shares, 0.0))
         return rows
 
-    def _optimum(self, is_whole: bool) -> np.ndarray | None:
-        """Over the rise and the fall of each variable, and the share of the margins forgone."""
+    def _optimum(self, now: np.ndarray, is_whole: bool) -> np.ndarray | None:
+        """Over the variables, and the share of the margins forgone.
+
+        It is the change from `now` that has a price, since the slopes hold only near there.
+        """
         slopes, upper, sought = map(np.array, zip(*self._rows, strict=True))
-        is_tap = np.arange(len(self._low)) >= 2 * len(self._ders)
-        price = np.where(is_tap, _TAP_PRICE, 1.0)
-        solver, count = highspy.Highs(), 2 * len(price) + 1
-        for name, value in _OPTIONS.items():
-            solver.setOptionValue(name, value)
-        solver.addVars(
-            count,
-            np.concatenate([self._low.clip(0), (-self._high).clip(0), [0]]),
-            np.concatenate([self._high.clip(0), (-self._low).clip(0), [_FORGONE]]),
-        )
-        every = np.arange(count, dtype=np.int32)
-        solver.changeColsCost(count, every, np.concatenate([price, price, [_MARGIN_PRICE]]))
-        whole = np.concatenate([is_tap, is_tap, [0]]) * is_whole
-        solver.changeColsIntegrality(count, every, whole.astype(np.uint8))
-        rows = np.column_stack([slopes, -slopes, -sought])
-        matrix = sparse.csr_array(rows * (abs(rows) > _NO_SLOPE))
-        sides = np.full(len(upper), -np.inf), upper - sought
-        solver.addRows(len(upper), *sides, matrix.nnz, matrix.indptr, matrix.indices, matrix.data)
-        solver.run()
-        if solver.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
-            return None
-        x = np.subtract(*np.reshape(solver.getSolution().col_value[:-1], (2, -1)))
-        return np.where(is_tap & is_whole, np.round(x), x)
+        rows = np.column_stack([slopes, -sought])
+        limits = rows * (abs(rows) > _NO_SLOPE), upper - sought - slopes @ now
+        low, high = np.append(self._low - now, 0), np.append(self._high - now, _FORGONE)
+        is_tap, total = np.arange(len(now)) >= 2 * len(self._ders), now
+        for _ in range(_REWEIGHTINGS if is_whole else 1):
+            prices = self._prices(now, total)
+            if (found := LeastChange(low, high, prices, *limits).solved()) is None:
+                return None
+            total = now + found[:-1]
+        if not is_whole:
+            return total
+        # What would hardly move is not worth a step, if the rest can do without it.
+        is_slight = np.append(abs(total) < np.where(is_tap, _SLIGHT_STEPS, _SLIGHT), False)
+        at_rest = np.clip(np.append(-now, 0), low, high)
+        for held in (is_slight, is_slight & ~np.append(is_tap, False), is_slight & False):
+            bounds = (np.where(held, at_rest, side) for side in (low, high))
+            program = LeastChange(next(bounds), next(bounds), prices, *limits)
+            if (found := program.rounded(np.flatnonzero(is_tap))) is not None:
+                return now + found[:-1]
+        return None
+
+    def _prices(self, now: np.ndarray, total: np.ndarray) -> list[np.ndarray]:
+        """For a rise, and for a fall. A device that has moved by `total` already is the cheaper to
+        move on, so that few are touched."""
+        is_tap = np.arange(len(now)) >= 2 * len(self._ders)
+        price = np.where(is_tap, _TAP_PRICE + _DEVICE_PRICE / (1 + abs(total)), 1.0)
+        ahead = self._ahead - now * is_tap
+        both = (price * np.where(way * ahead > 0.5, _TOWARD_GOAL, 1) for way in (1, -1))
+        return [np.append(each, _MARGIN_PRICE) for each in both]
 
 
 class _Tangent:
@@ -236,12 +255,15 @@ class _Tangent:
     ) -> None:
         # A limit is kept as far from breaking as it is, up to the margin. A broken one gets all.
         top = excess.max(axis=1) * weight
+        self.worst = float(top.max(initial=0))
         sought = np.where(top > TOLERANCE, _MARGIN, np.minimum(-0.5 * top, _MARGIN).clip(0))
         reach = np.append(abs(plain).sum(axis=1), abs(phasor).sum(axis=1))
         rows = np.flatnonzero(np.isfinite(top) & ((reach > 1e-5) | (top > TOLERANCE)))
         lines, circles = rows[rows < len(plain)], rows[rows >= len(plain)] - len(plain)
         self._weight, self._sought, self._excess = weight[rows], sought[rows], excess[rows]
         self._plain, self._phasor, self._phasors = plain[lines], phasor[circles], phasors[circles]
+        # Neighbouring buses move alike, and only the worst of them need enter at a time.
+        self._likeness = likeness(np.vstack([self._plain, abs(self._phasor)]))
         self._entered = np.zeros(len(rows), dtype=bool)
 
     def cuts(self, now: np.ndarray, x: np.ndarray) -> list[tuple[np.ndarray, float, float]]:
@@ -254,13 +276,15 @@ class _Tangent:
         top = excess.max(axis=1) * self._weight
         over = np.where(self._entered, top - 1e-4, top + self._sought - TOLERANCE)
         found = []
-        for row in np.argsort(-over)[:_ROWS].tolist():
-            if over[row] > 0:
-                if (k := row - len(self._plain)) < 0:
-                    slope = self._plain[row]
-                else:
-                    along = np.exp(-1j * np.angle(after[k, excess[row].argmax()]))
-                    slope = (along * self._phasor[k]).real
-                self._entered[row], slope = True, slope * self._weight[row]
-                found.append((slope, slope @ x - top[row], self._sought[row]))
+        rows = np.flatnonzero(over > 0)
+        rows = rows[np.argsort(-over[rows], kind="stable")]
+        firsts = np.sort(np.unique(self._likeness[rows], return_index=True)[1])
+        for row in rows[firsts[:_ROWS]].tolist():
+            if (k := row - len(self._plain)) < 0:
+                slope = self._plain[row]
+            else:
+                along = np.exp(-1j * np.angle(after[k, excess[row].argmax()]))
+                slope = (along * self._phasor[k]).real
+            self._entered[row], slope = True, slope * self._weight[row]
+            found.append((slope, slope @ x - top[row], self._sought[row]))
         return found

@@ -4,12 +4,13 @@ from collections import OrderedDict
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from feederproof.network import Transformer
+from feederproof.network import Der, Transformer
 from feederproof.study.case import Case
 from feederproof.study.limits import Check
 from feederproof.study.plan import Needs, Plan, Setpoint
@@ -25,6 +26,7 @@ from feederproof.study.plan.switching import (
 from feederproof.study.timeseries.scenario_file import read_scenarios
 from feederproof.validation.order.judge import Loadings, StepJudge
 from feederproof.validation.order.moves import Moves
+from feederproof.validation.order.nearest import Nearest
 from feederproof.validation.order.operations import (
     KEPT,
     SCHEDULED,
@@ -35,6 +37,8 @@ from feederproof.validation.order.operations import (
 )
 from feederproof.validation.order.period_change import is_slight, timed
 
+_IDLING = 0.01  # of its kVA, that a store draws for itself
+
 
 @dataclass(frozen=True, eq=False)
 class Order:
@@ -42,8 +46,8 @@ class Order:
 
     `judge.reading(step.state)` is what AC finds after a step. With `before_outage`, the first
     steps are taken while the study's outages are still in service. `back_fed` names the regulators
-    that some state feeds backward. After a failure, `nearest` is the plan of the state that holds
-    with the most load, of those that safe steps did lead to.
+    that some state feeds backward. After a failure, `obstacle` is the limit that stopped it, and
+    `nearest` the state that holds with the most load, of those that safe steps did lead to.
     """
 
     start: PassingState
@@ -52,12 +56,20 @@ class Order:
     failure: str = ""
     before_outage: bool = False
     back_fed: tuple[str, ...] = ()
-    nearest: Plan | None = None
+    obstacle: Check | None = None
+    nearest: Nearest | None = None
 
     @cached_property
     def broken_at_start(self) -> Collection[Check]:
         """The limits that are broken before any step."""
         return self.judge.reading(self.start, thorough=False).broken.keys()
+
+    @property
+    def spare_operations(self) -> int:
+        """How many operations of switches a later step undoes, as for a pickup in stages."""
+        states = [self.start, *(step.state for step in self.steps)]
+        done = sum(len(one.closed ^ other.closed) for one, other in pairwise(states))
+        return done - len(states[0].closed ^ states[-1].closed)
 
     @property
     def needs(self) -> Needs:
@@ -200,6 +212,8 @@ class Route:
         only_outputs = all(a.verb in verbs and not a.voltage_pu for s in steps for a in s.actions)
         if self._scheduled and only_outputs:
             steps = []  # the schedule itself says what the DERs do
+        if self.plan.needs in (None, "nothing") and not self._scheduled:
+            steps = list(self._without_idle_sets(start, steps))
         if self._change and steps:
             steps = timed(steps, isolations, self._change.period)
         else:
@@ -207,6 +221,18 @@ class Route:
         opening = (Step((action,), start) for action in first)
         before_outage = not (start.early or start.closed.isdisjoint(self.out))
         return Order(start, (*opening, *steps), self.judge, "", before_outage, back_fed)
+
+    def _without_idle_sets(self, start: PassingState, steps: list[Step]) -> Iterator[Step]:
+        """Nobody need set a DER to nothing if it gives nothing."""
+        ders, before = self.case.network.ders, start
+        for step in steps:
+            pairs = zip(ders, before.outputs, strict=True)
+            idle = {der.name for der, kva in pairs if not kva}
+            if steps[-1].state.needs != "nothing":
+                idle.clear()  # it is to follow the load, so it must be started
+            if actions := tuple(a for a in step.actions if a.kva != 0 or a.element not in idle):
+                yield Step(actions, step.state)
+            before = step.state
 
     def _closed(self, plan: Plan | None) -> frozenset[str]:
         return self._built.difference(plan.open).union(plan.closed) if plan else self._built
@@ -218,7 +244,7 @@ class Route:
         return tuple(
             SCHEDULED
             if self._scheduled and (not der.dispatchable or der.kind == "pv" or der.name in capped)
-            else present_kva(self.case, der)
+            else _unless_idling(der, present_kva(self.case, der))
             for der in self.case.network.ders
         )
 
@@ -314,3 +340,9 @@ class Route:
         notes |= dict.fromkeys(back_fed, "put its control on manual: fed backward, it runs away")
         done = {*self.before.taps, *self.before.capacitors} if self.before else set()
         yield from (Action("block", name, note) for name, note in notes.items() if name not in done)
+
+
+def _unless_idling(der: Der, kva: complex) -> complex:
+    """A plan gives an idle store no output, and nobody should be told to set it so."""
+    is_idle = der.kind == "storage" and der.dispatchable and abs(kva) <= _IDLING * der.kva
+    return 0j if is_idle and kva.real < 0 else kva

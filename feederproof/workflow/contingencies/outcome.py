@@ -1,7 +1,7 @@
 """What a fault and its plan come to: kW, customers, the binding limit, and hours off."""
 
 from collections.abc import Collection, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from feederproof.models.search.layouts import GRID, Layout
 from feederproof.models.search.local import AcSearch
@@ -18,6 +18,15 @@ from feederproof.validation.verdict import Verdict
 from feederproof.workflow.instructions import der_tables, order_notes
 
 _NOTHING_KW = 1e-6
+
+
+class RefusedPlan(NamedTuple):
+    """A plan that the search found to hold, and `why` it was not taken."""
+
+    served_kw: float = 0.0
+    why: str = ""
+    limit: str = ""
+    element: str = ""
 
 
 def after_trip(case: Case, fault: Fault) -> dict[str, Any]:
@@ -71,13 +80,9 @@ def dark_load(
     fault: Fault,
     search: AcSearch,
     found: Layout | None,
-    refused: str,
-    refused_kw: float,
+    refused: RefusedPlan,
 ) -> dict[str, Any]:
-    """Why healthy load stays dark: a limit and its element, or no tie.
-
-    `refused` says why a plan that the search found to hold, with `refused_kw`, was not taken.
-    """
+    """Why healthy load stays dark: a limit and its element, or no tie."""
     layouts, case = search.layouts, search.network.case
     reached = {GRID}
     for block in (waiting := [GRID]):
@@ -93,8 +98,8 @@ def dark_load(
     if found and _rounded(held) <= _NOTHING_KW:
         return fields | {"limit": "no tie" * (_rounded(no_tie) > _NOTHING_KW)}
     beyond = refusals(search, found)
-    if refused and (not beyond or reachable - refused_kw <= held / 2):
-        return fields | {"limit": "steps" if "cannot be reached" in refused else "validation"}
+    if refused.why and (not beyond or reachable - refused.served_kw <= held / 2):
+        return fields | {"limit": refused.limit, "limit_element": refused.element}
     for nearest in beyond[:1]:
         assert nearest.breach
         return fields | {

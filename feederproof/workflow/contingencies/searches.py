@@ -11,9 +11,11 @@ from feederproof.models.problems.partition.model import objective
 from feederproof.models.search.flows import AcNetwork
 from feederproof.models.search.local import AcSearch
 from feederproof.models.search.objective import Objective
+from feederproof.network import Der
 from feederproof.study.case import Case
 from feederproof.study.decisions import with_decisions
 from feederproof.study.faults import Fault
+from feederproof.study.plan.formers import Formers
 from feederproof.study.plan.switching import remote_switches
 
 _CREW = 1e-3  # what a crew adds to an action's cost: enough to settle a tie, and no more
@@ -48,23 +50,20 @@ class FaultSearches:
                     search.assess(layout)
         return search if is_optimal(search, 0.0) else None
 
-    def full(self, faulted: Case, after: AcSearch | None = None) -> AcSearch:
-        """A search with transfers, sheds and islands, on the network as the fault leaves it.
-
-        It starts with the loadings that the search which it comes `after` has learned.
-        """
+    def full(self, faulted: Case) -> AcSearch:
+        """A search with transfers, sheds and islands, on the network as the fault leaves it."""
         case = with_decisions(faulted)
-        network = AcNetwork(case, candidate_formers(case))
-        search = AcSearch(network, _costs(case), None, kept_dark(case))
-        if after:
-            search.add_scenarios(after.areas.load.T)
-            search.unreached = after.unreached
-        return search
+        network = AcNetwork(case, candidate_formers(case, self._formers))
+        return AcSearch(network, _costs(case), None, kept_dark(case))
 
     @cached_property
     def _shared(self) -> tuple[AcNetwork, Objective]:
         case = with_decisions(self._case, every_switch=True)
-        return AcNetwork(case, candidate_formers(case)), _costs(case)
+        return AcNetwork(case, candidate_formers(case, self._formers)), _costs(case)
+
+    @cached_property
+    def _formers(self) -> tuple[Der, ...]:
+        return Formers(self._case).possible
 
 
 def is_optimal(search: AcSearch, gap: float) -> bool:
@@ -73,21 +72,6 @@ def is_optimal(search: AcSearch, gap: float) -> bool:
         return False
     premium = _CREW * search.objective.link[list(search.layouts.operated(best.layout))].sum()
     return bool(best.cost - premium - search.bound <= gap * best.cost + 1e-6)
-
-
-def pickup_loading(search: AcSearch) -> np.ndarray:
-    """A row of multipliers: the heaviest, and what dark blocks draw more until their DERs return.
-
-    A layout that holds there can be picked up at one go.
-    """
-    network, layouts = search.network, search.layouts
-    loads, ders, blocks = network.case.network.loads, network.case.network.ders, len(layouts.node)
-    kw = np.array([load.kw for load in loads])
-    own = np.bincount(network.der_block, [max(der.kw, 0) for der in ders], blocks)
-    fed = layouts.grown(layouts.start)
-    own[[*layouts.sourced, *(fed.feed if fed else ())]] = 0
-    share = own / np.bincount(network.load_block, kw.clip(0), blocks).clip(1e-9)
-    return network.case.uncertainty.worst(kw[None]) + share[network.load_block] * (kw > 0)
 
 
 def _costs(case: Case) -> Objective:

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 
 import numpy as np
 
@@ -23,14 +23,17 @@ from feederproof.study.plan.formers import Formers
 from feederproof.study.plan.operate import as_source
 
 
-def candidate_formers(case: Case) -> tuple[Der, ...]:
-    """The DERs that could hold the voltage on every phase of their own block."""
-    possible = set(Formers(case).possible)
+def candidate_formers(case: Case, among: Collection[Der] | None = None) -> tuple[Der, ...]:
+    """The DERs that could hold the voltage on every phase of their own block.
+
+    `among` are those that grounding allows, if that is known.
+    """
+    possible = {der.name for der in (Formers(case).possible if among is None else among)}
     return tuple(
         der
         for block in case.graph.blocks
         for der in block.ders
-        if der in possible and not block.sources and block.fed_by([der.terminal])
+        if der.name in possible - case.out and not block.sources and block.fed_by([der.terminal])
     )
 
 

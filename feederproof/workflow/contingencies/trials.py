@@ -1,0 +1,202 @@
+"""Validate the candidate plans for one fault, the cheapest first, and keep the best that passes.
+
+A plan is first tried with a plain order, which operates only the switches that the plan changes. If
+it has none, it would cost at least two more actions for a pickup in stages. A second search then
+looks for plans that need none, and the cheaper of the two goes next.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from feederproof.models.search.local import AcSearch, Candidate
+from feederproof.models.search.plans import cost_of, layout_of, learn, plan_of
+from feederproof.study.case import Case
+from feederproof.study.plan import Plan
+from feederproof.study.plan.operate import completed
+from feederproof.study.scenarios import Scenarios
+from feederproof.study.solution import Clock, silent
+from feederproof.validation.checker import CheckerInput
+from feederproof.validation.handover import Handover, hand_over
+from feederproof.validation.order import Guidance, Order
+from feederproof.validation.plan_checker import PlanChecker
+from feederproof.validation.verdict import Verdict, validate
+from feederproof.validation.workers import Workers
+from feederproof.workflow.contingencies.outcome import RefusedPlan
+from feederproof.workflow.contingencies.searches import is_optimal
+
+_TRIALS = 30
+_LATE_TRIALS = 3  # once the time is up
+_FUTILE_WORK = 1e6  # on orders that fail, after which a plan in hand must do
+_LEARNED = 4  # loadings that the search takes from one failed verdict
+_STAGE = 2  # actions: a switch opens, and closes again
+
+
+class Trials:
+    """`kept` is the verdict on the best plan so far. `refused` is the plan that would serve most,
+    of those that were passed over.
+
+    `brief` is the case with few samples, and `own` holds the user's scenarios.
+    """
+
+    def __init__(self, case: Case, brief: Case, own: tuple[list[str], Scenarios] | None) -> None:
+        self._case, self._brief, self._own = case, brief, own
+        self.clock = Clock(case.study.solver.time_limit_s)
+        self.kept: Verdict | None = None
+        self.refused, self.is_optimal = RefusedPlan(), False
+        self._cost, self._futile_work, self._number = math.inf, 0, 0
+        self._passed_over: list[Plan] = []
+        self._in_stages: dict[Candidate, Plan] = {}  # those that have no plain order
+
+    def run(self, by_ties: AcSearch | None, make_full: Callable[[], AcSearch]) -> AcSearch:
+        """Try plans until none can be better, and return the search that has seen most.
+
+        A finished search `by_ties` serves for as long as its best plan meets its bound.
+        """
+        full = cache(make_full)
+        search, plain, late = by_ties or full(), None, 0
+        stale = [search] * (search is not by_ties)
+        for self._number in range(_TRIALS):
+            if search is by_ties and not is_optimal(search, 0.0):
+                full().add_scenarios(search.areas.load.T)
+                for layout in filter(None, (layout_of(full(), each) for each in self._passed_over)):
+                    full().refuse(layout)
+                search, stale = full(), [full(), *stale]
+            if plain is None and self._in_stages:
+                stale.append(plain := full().without_stages())
+            while stale:
+                stale.pop().explore(self.clock)
+            late += not self.clock.left()
+            if self._number == _TRIALS - 1 or late > _LATE_TRIALS:
+                self._last_resort(search)
+                break
+            source = min(filter(None, (plain, search)), key=self._least_cost)
+            if self._least_cost(source) >= self._cost:
+                break
+            tried = source.best
+            self._attempt(source, source is plain)
+            is_weary = self._futile_work > _FUTILE_WORK
+            if self.is_optimal or (self.kept and is_weary and not self._may_gain(plain, source)):
+                break
+            stale = [source] * (source is not by_ties and source.best is not tried)
+        return search
+
+    def _may_gain(self, plain: AcSearch | None, last: AcSearch) -> bool:
+        """Whether the search for plain orders has a better plan that it has yet to be heard on."""
+        return plain is not None and plain is not last and self._least_cost(plain) < self._cost
+
+    def _least_cost(self, search: AcSearch) -> float:
+        if (found := search.best) is None:
+            return math.inf
+        return found.cost + _STAGE * _action_cost(search) * (found in self._in_stages)
+
+    def _attempt(self, search: AcSearch, is_picked_up_whole: bool) -> None:
+        """Keep the search's best if it passes. If not, the search learns why."""
+        found = search.best
+        assert found
+        plan = self._in_stages.get(found) or completed(self._case, plan_of(search, found))
+        is_plain = not (is_picked_up_whole or found in self._in_stages)
+        verdict, order = self._judged(plan, search, Guidance(is_plain=is_plain))
+        if order and order.failure:
+            self._futile_work += order.judge.work
+            if is_plain:
+                self._in_stages[found] = plan
+                return
+            self._settle_for(order, search)
+            self._note(plan, "cannot be reached", order.failure, "steps", order)
+            self._pass_over(search, found, plan)
+        elif verdict and verdict.validation.verdict == "pass":
+            is_closed = not is_picked_up_whole and is_optimal(search, self._case.study.solver.gap)
+            if self._keep(verdict, found.cost, search) > found.cost:
+                self._pass_over(search, found, plan)
+            else:
+                self.is_optimal = is_closed
+        elif verdict:
+            failing = verdict.failing.load[-_LEARNED:, 0] if verdict.failing else np.zeros((0, 0))
+            if not learn(search, plan, failing):
+                causes = " ".join(verdict.validation.defects)
+                self._note(plan, "fails validation", causes, "validation")
+
+    def _pass_over(self, search: AcSearch, found: Candidate, plan: Plan) -> None:
+        search.refuse(found.layout)
+        self._passed_over.append(plan)
+
+    def _keep(self, verdict: Verdict, cost: float, search: AcSearch) -> float:
+        """Keep a plan if it is the best, and return its cost with all the actions of its order."""
+        cost += _action_cost(search) * sum(order.spare_operations for order in verdict.orders)
+        if cost < self._cost or not self.kept:
+            self.kept, self._cost = verdict, cost
+        return cost
+
+    def _settle_for(self, failed: Order, search: AcSearch) -> None:
+        """Try the state that safe steps did lead to: with the search's settings, or as it stood."""
+        if (nearest := failed.nearest) is None:
+            return
+        cost = cost_of(search, nearest.plan)
+        if cost is None or cost >= self._cost:
+            return
+        tuned = search.assess(layout_of(search, nearest.plan))
+        plans = [plan_of(search, tuned)] if tuned and not tuned.breach else []
+        for plan in (*plans, nearest.plan):
+            held = completed(self._case, plan).model_copy(update={"needs": "nothing"})
+            verdict = self._judged(held, search, Guidance(nearest.way))[0]
+            if verdict and verdict.validation.verdict == "pass":
+                self._keep(verdict, cost, search)
+                return
+
+    def _last_resort(self, search: AcSearch) -> None:
+        """With no plan in hand, the simplest is reported, whatever its verdict."""
+        if not self.kept and (found := search.simplest()):
+            plan = completed(self._case, plan_of(search, found))
+            checker, _ = self._handed_over(self._case, plan, search, Guidance())
+            self.kept = self._validated(checker, search)
+
+    def _note(
+        self, plan: Plan, fate: str, causes: str, limit: str, order: Order | None = None
+    ) -> None:
+        if plan.served_kw > self.refused.served_kw:
+            why = f"A plan that would serve {plan.served_kw:,.1f} kW {fate}. {causes}".strip()
+            element = order.obstacle.element if order and order.obstacle else ""
+            self.refused = RefusedPlan(plan.served_kw, why, limit, element)
+
+    def _judged(
+        self, plan: Plan, search: AcSearch, guidance: Guidance
+    ) -> tuple[Verdict | None, Order | None]:
+        """The plan's order, and if it has one, the verdict.
+
+        Where the proof holds or no load is uncertain, few samples and no search will do.
+        """
+        for case in (self._brief, self._case):
+            checker, handover = self._handed_over(case, plan, search, guidance)
+            if not handover.defects and handover.order_failures:
+                return None, handover.orders[0]
+            verdict = self._validated(checker, search)
+            # Samples are of the final state, so they add nothing where only a step stays open.
+            is_sure = verdict.validation.unproved_steps is not None or not case.uncertainty.zones
+            if is_sure or verdict.validation.verdict != "pass":
+                break
+        return verdict, next(iter(verdict.orders), None)
+
+    def _handed_over(
+        self, case: Case, plan: Plan, search: AcSearch, guidance: Guidance
+    ) -> tuple[PlanChecker, Handover]:
+        checker, own = PlanChecker(CheckerInput(case, plan)), [self._own[1]] if self._own else []
+        return checker, hand_over(checker, _worst(search), own, self.clock.left, guidance)
+
+    def _validated(self, checker: PlanChecker, search: AcSearch) -> Verdict:
+        worst = _worst(search)
+        return validate(
+            checker, worst, self._own, self._number, Workers(1), silent, by_element=False
+        )
+
+
+def _action_cost(search: AcSearch) -> float:
+    return float(min(search.objective.link, default=0.0))
+
+
+def _worst(search: AcSearch) -> Scenarios:
+    """The loadings of the set that shaped the search's plans."""
+    loads = search.areas.load.T[~search.areas.is_pickup]
+    return Scenarios.snapshots(loads[1:] if len(loads) > 1 else loads)
