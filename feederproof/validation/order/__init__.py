@@ -43,15 +43,15 @@ def safe_order(
         order = safe_order(case, plan, tripped, loadings, time_left, guidance)
         whole = with_isolation(case, order.judge.graph, order.start, order.steps)
         return replace(order, steps=whole)
+    guidance = guidance or Guidance()
     route = Route(case, plan, before, loadings, time_left)
     searches, prepared = [], dict[Hashable, Move]()
-    for last_resorts, needs in product(
-        sorted({False, case.study.switching.allow_sag}), route.needs()
-    ):
+    asked = list(route.needs())[: 1 if guidance.is_plain else None]
+    for last_resorts, needs in product(sorted({False, case.study.switching.allow_sag}), asked):
         # Set-points may have used up the search's work, where a few steps would do without them.
         follows = bool(loadings and loadings.before) and needs == "redispatch"
         if follows:
-            route.judge.solved = 0
+            route.judge.solved = route.judge.work = 0
         for moves, starts in route.attempts():
             start, route.judge.starts = starts[0], starts
             search = OrderSearch(moves, route.judge, last_resorts, prepared, guidance)
@@ -79,7 +79,7 @@ def safe_order(
         visited = visited | search.visited | visited
     nearest = (
         None
-        if loadings or (guidance and guidance.is_plain)
+        if loadings or guidance.is_plain
         else nearest_plan(route.judge, visited, plan, route.out)
     )
     order, obstacle = route.order(start, steps), refusal.check if refusal else None

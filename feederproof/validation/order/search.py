@@ -35,7 +35,7 @@ class Refusal:
 
 class Guidance(NamedTuple):
     """A `way` that is known to lead near the goal, and is gone first. With `is_plain`, no switch is
-    operated but those that the plan changes."""
+    operated but those that the plan changes, and no more is asked of the DERs than it asks."""
 
     way: Sequence[Step] = ()
     is_plain: bool = False
@@ -134,9 +134,8 @@ class OrderSearch:
             yield found_move
         if refused and not found and self.refusal is None:
             self.refusal = min((each[2] for each in refused), key=lambda each: each.excess)
-        if self._is_straight:
-            return
-        for move in self._moves.last_resorts(state) if self._last_resorts else ():
+        may_sag = self._last_resorts and not self._is_straight
+        for move in self._moves.last_resorts(state) if may_sag else ():
             if self._moves.is_allowed(move) and not self._first_refused(move):
                 yield move
         for move, step, _ in refused if needs != state.needs else ():
@@ -189,9 +188,8 @@ class OrderSearch:
         if not is_waiting and self._is_straight and state.closed == moves.goal.closed:
             yield from holding(moves.all_settings(state))
         yield from self._preparations(state, refused)
-        for _, alike in groupby(
-            () if self._guidance.is_plain else moves.staged(state), key=_switched
-        ):
+        stages = () if self._guidance.is_plain else moves.staged(state)
+        for _, alike in groupby(stages, key=_switched):
             yield from holding(alike)
             yield from self._preparations(state, refused[-1:])
         if not self._is_straight:
