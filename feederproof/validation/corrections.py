@@ -41,6 +41,7 @@ class Trial:
     unreachable: bool = False
     unreached: tuple[int, ...] = ()  # those states
     nearest: Plan | None = None  # that safe steps did lead to
+    spare_operations: int = 0  # of switches, that a later step undoes
 
 
 class _WorstExcess:
@@ -86,7 +87,8 @@ def try_plan(
         trial = replace(trial, passed=False, finding=finding, unreachable=True, unreached=states)
         nearest = handover.orders[0].nearest
         return replace(trial, nearest=nearest.plan if nearest else None)
-    return replace(trial, needs=handover.needs)
+    spare = sum(order.spare_operations for order in handover.orders)
+    return replace(trial, needs=handover.needs, spare_operations=spare)
 
 
 def _try_states(

@@ -19,6 +19,7 @@ from feederproof.models.search.plans import (
     learn,
     loses_less,
     plan_of,
+    solution_of,
     with_best_outputs,
 )
 from feederproof.models.search.refusals import refusal_note, refusal_table, refusals
@@ -27,6 +28,7 @@ from feederproof.study.plan import NEEDS, Plan
 from feederproof.study.scenarios import Scenarios
 from feederproof.study.solution import Solution
 from feederproof.workflow.equal_plans import needing_least, with_proof
+from feederproof.workflow.plain_orders import without_stages
 from feederproof.workflow.repair import Attempt, Repair
 
 _TRIALS = 30  # of the AC search's candidates in one turn
@@ -61,6 +63,8 @@ class Lead:
         elif is_small or case.study.solver.method != "auto" or self._may_gain:
             self._rounds()
         if self.held:
+            if self._explores:
+                self.held = without_stages(self._repair, self._search, self.held)
             self.held = needing_least(self._repair, self._search, self.held)
             self.held = with_proof(self._repair, self._search, self.held, self._held_up)
         return self._final()
@@ -218,9 +222,7 @@ class Lead:
             repair.solve_seconds += time.monotonic() - began
             if not (found and plan):
                 return
-            worst = Scenarios.snapshots(search.areas.load.T[search.areas.load.shape[1] > 1 :])
-            solution = Solution("feasible", plan, found.cost, model="AC", worst=worst)
-            attempt = repair.judge(solution)
+            attempt = repair.judge(solution_of(search, plan, found.cost))
             if attempt.passed:
                 self.held = attempt
             if attempt.passed or is_last:

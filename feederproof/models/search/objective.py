@@ -21,3 +21,8 @@ class Objective:
     loss_per_kw: float = 0.0
     least_gain: float = 1e-6
     spanning: bool = False
+
+    @property
+    def least_action(self) -> float:
+        """What the cheapest action costs."""
+        return float(min(self.link, default=0.0))

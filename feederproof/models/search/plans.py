@@ -9,6 +9,8 @@ from feederproof.models.search.local import AcSearch, Candidate
 from feederproof.network import Transformer
 from feederproof.study.plan import Plan, Setpoint
 from feederproof.study.plan.operate import completed
+from feederproof.study.scenarios import Scenarios
+from feederproof.study.solution import Solution
 
 _PLAINLY_LESS = 0.995
 
@@ -36,6 +38,17 @@ def plan_of(search: AcSearch, found: Candidate) -> Plan:
     return plan.model_copy(update={"needs": "nothing"}) if is_firm and plan.dispatch else plan
 
 
+def solution_of(search: AcSearch, plan: Plan, cost: float) -> Solution:
+    """One of the search's plans, with the loadings that shaped it."""
+    return Solution("feasible", plan, cost, model="AC", worst=hard_loadings(search))
+
+
+def hard_loadings(search: AcSearch) -> Scenarios:
+    """The loadings of the set that shaped the search's plans."""
+    loads = search.areas.load.T[~search.areas.is_pickup]
+    return Scenarios.snapshots(loads[1:] if len(loads) > 1 else loads)
+
+
 def learn(search: AcSearch, plan: Plan, failing: np.ndarray) -> bool:
     """Add the loadings at which a plan failed. If that tells nothing new, pass it over: false."""
     is_firm = bool(plan.needs and len(failing) and search.firm_trials > 0)
@@ -49,8 +62,8 @@ def learn(search: AcSearch, plan: Plan, failing: np.ndarray) -> bool:
 
 
 def cost_of(search: AcSearch, plan: Plan) -> float | None:
-    """What a plan costs with its own set-points, if the search has its layout."""
-    if (layout := layout_of(search, plan)) is None:
+    """What a plan costs with its own set-points, if the search has its layout and allows it."""
+    if (layout := layout_of(search, plan)) is None or not search.allows(layout):
         return None
     ders, cost = search.network.case.network.ders, search.switching_cost(layout)[0]
     for area in search.layouts.areas(layout):

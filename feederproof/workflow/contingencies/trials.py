@@ -12,7 +12,7 @@ from functools import cache
 import numpy as np
 
 from feederproof.models.search.local import AcSearch, Candidate
-from feederproof.models.search.plans import cost_of, layout_of, learn, plan_of
+from feederproof.models.search.plans import cost_of, hard_loadings, layout_of, learn, plan_of
 from feederproof.study.case import Case
 from feederproof.study.plan import Plan
 from feederproof.study.plan.operate import completed
@@ -90,7 +90,7 @@ class Trials:
     def _least_cost(self, search: AcSearch) -> float:
         if (found := search.best) is None:
             return math.inf
-        return found.cost + _STAGE * _action_cost(search) * (found in self._in_stages)
+        return found.cost + _STAGE * search.objective.least_action * (found in self._in_stages)
 
     def _attempt(self, search: AcSearch, is_picked_up_whole: bool) -> None:
         """Keep the search's best if it passes. If not, the search learns why."""
@@ -125,7 +125,9 @@ class Trials:
 
     def _keep(self, verdict: Verdict, cost: float, search: AcSearch) -> float:
         """Keep a plan if it is the best, and return its cost with all the actions of its order."""
-        cost += _action_cost(search) * sum(order.spare_operations for order in verdict.orders)
+        cost += search.objective.least_action * sum(
+            order.spare_operations for order in verdict.orders
+        )
         if cost < self._cost or not self.kept:
             self.kept, self._cost = verdict, cost
         return cost
@@ -183,20 +185,10 @@ class Trials:
         self, case: Case, plan: Plan, search: AcSearch, guidance: Guidance
     ) -> tuple[PlanChecker, Handover]:
         checker, own = PlanChecker(CheckerInput(case, plan)), [self._own[1]] if self._own else []
-        return checker, hand_over(checker, _worst(search), own, self.clock.left, guidance)
+        return checker, hand_over(checker, hard_loadings(search), own, self.clock.left, guidance)
 
     def _validated(self, checker: PlanChecker, search: AcSearch) -> Verdict:
-        worst = _worst(search)
+        worst = hard_loadings(search)
         return validate(
             checker, worst, self._own, self._number, Workers(1), silent, by_element=False
         )
-
-
-def _action_cost(search: AcSearch) -> float:
-    return float(min(search.objective.link, default=0.0))
-
-
-def _worst(search: AcSearch) -> Scenarios:
-    """The loadings of the set that shaped the search's plans."""
-    loads = search.areas.load.T[~search.areas.is_pickup]
-    return Scenarios.snapshots(loads[1:] if len(loads) > 1 else loads)
