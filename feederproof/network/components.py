@@ -138,6 +138,17 @@ class Winding:
     tap_steps: int = 32
     neutral_ohm: complex | None = None
 
+    @property
+    def tap_step(self) -> float:
+        """The change in ratio of one step."""
+        return (self.max_tap - self.min_tap) / max(self.tap_steps, 1)
+
+    def steps_from(self, tap: float) -> tuple[int, int]:
+        """The fewest and the most steps that can be taken from a tap; the first is not positive."""
+        rooms = tap - self.min_tap, self.max_tap - tap
+        down, up = (int(max(room, 0) / (self.tap_step or math.inf) + 1e-6) for room in rooms)
+        return -down, up
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Transformer(Branch):

@@ -97,22 +97,26 @@ class SwitchedCircuit:
         power: np.ndarray,
         emf_share: np.ndarray | None = None,
         tolerance: float = 1e-8,
+        near: np.ndarray | None = None,
     ) -> Flow:
         """Solve each column of the legs' `power`. What is dark reads zero.
 
         `emf_share` multiplies each source's EMF, and has one column or one for each of `power`.
+        `near` holds node voltages to start from.
         """
         circuit, on = self.circuit, state.sources[self.circuit.source_of, None]
         emf = circuit.source_emf[:, None] * on
         emf = emf if emf_share is None else emf * emf_share[circuit.source_of]
         voltage = np.empty((len(circuit), power.shape[1]), dtype=complex)
         voltage[:] = state.factors.solve(self._injection @ emf)
+        legs, stop = circuit.legs, (tolerance, _MAX_ITERATIONS)
+        guess = None if near is None else legs.incidence @ (voltage[:, 0] - near)
         current = state.factors.iterate(
-            circuit.legs.table, self._held, power, voltage, tolerance, _MAX_ITERATIONS, state.legs
+            legs.table, self._held, power, voltage, *stop, state.legs, guess
         )
         across = circuit.source_across @ voltage
         delivered = across * (circuit.source_y @ (emf - across)).conj() * on
-        return Flow(voltage, delivered, (circuit.legs.incidence @ voltage) * current.conj())
+        return Flow(voltage, delivered, (legs.incidence @ voltage) * current.conj())
 
     def _placed(self, stamps: Iterable[Stamp]) -> tuple[np.ndarray, np.ndarray]:
         """The places of some admittances among the factors' values, and their entries in pu."""

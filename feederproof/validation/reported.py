@@ -11,14 +11,14 @@ from feederproof.powerflow.ac import AcPowerFlow
 from feederproof.powerflow.circuit import Circuit
 from feederproof.powerflow.monitored import monitored_loadings, monitored_voltages, only_fed
 from feederproof.study.case import Case
-from feederproof.study.limits import Check
+from feederproof.study.limits import VOLTAGE_WEIGHT, Check
 from feederproof.study.ratings import voltage_band
 from feederproof.study.solution import Table
 from feederproof.validation.evaluator import TOLERANCE, LimitEvaluator
 from feederproof.validation.points import Points
 
 COLUMNS = ("limit", "element", "phase", "stated", "today", "plan", "change")
-_WEIGHT = {"vmin": 5, "vmax": 5, "loading": 1}  # 0.01 pu ranks with 5 % of a rating
+_WEIGHT = {"vmin": VOLTAGE_WEIGHT, "vmax": VOLTAGE_WEIGHT, "loading": 1}
 _SIGN = {"vmin": -1, "vmax": 1, "loading": 1}
 
 

@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 from feederproof.models.components.limits import squared_band
 from feederproof.models.components.rules import Rules
 from feederproof.models.engine import TwoStageProblem
-from feederproof.models.formulations.lindist3flow.block import tap_range, tap_step
+from feederproof.models.formulations.lindist3flow.block import tap_range
 from feederproof.models.formulations.lindist3flow.grid import LinearGrid
 from feederproof.network import Capacitor, Transformer
 from feederproof.study.case import Case
@@ -208,8 +208,9 @@ def read_topology(case: Case, topology: Topology) -> dict[str, Any]:
     for regulator in case.regulators:
         transformer = network.get(regulator.transformer, Transformer)
         if live(transformer):
-            moved = round(pyo.value(topology.taps[transformer.name])) * tap_step(
-                transformer, regulator.winding
+            moved = (
+                round(pyo.value(topology.taps[transformer.name]))
+                * transformer.windings[regulator.winding].tap_step
             )
             taps[transformer.name] = round(transformer.windings[regulator.winding].tap + moved, 10)
     return {

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from feederproof.models.formulations.lindist3flow.block import tap_range, tap_step
+from feederproof.models.formulations.lindist3flow.block import tap_range
 from feederproof.models.search.layouts import FedArea
 from feederproof.network import Branch, Capacitor, Der, Transformer, with_tap
 from feederproof.powerflow.ac import Flow
@@ -119,7 +119,7 @@ class AcNetwork:
         branch = self.adjustable[k]
         if step != self.today[k] and isinstance(branch, Transformer):
             winding = self.regulated[k][1]
-            tap = round(branch.windings[winding].tap + step * tap_step(branch, winding), 10)
+            tap = round(branch.windings[winding].tap + step * branch.windings[winding].tap_step, 10)
             branch = with_tap(branch, winding, tap)
         elif step != self.today[k] and isinstance(branch, Capacitor):
             branch = replace(branch, states=(bool(step),) * len(branch.states))
@@ -172,9 +172,17 @@ class AreaFlow:
         self.signed = len(self.low) - 2 * bool(self.former)
 
     def read(
-        self, settings: Settings, load: np.ndarray, voltage: np.ndarray | None = None
+        self,
+        settings: Settings,
+        load: np.ndarray,
+        voltage: np.ndarray | None = None,
+        near: np.ndarray | None = None,
+        tolerance: float = 1e-8,
     ) -> AreaReadings:
-        """Solve each column of load multipliers, with the former at its own `voltage` if given."""
+        """Solve each column of load multipliers, with the former at its own `voltage` if given.
+
+        `near` holds node voltages to start from.
+        """
         network, switched = self.network, self.network.switched
         adjusted = {k: network.adjusted(k, settings.steps[k]) for k in self.adjustable.tolist()}
         branches = (branch for branch, _ in adjusted.values())
@@ -183,7 +191,9 @@ class AreaFlow:
         der_kva[self._former_at] = 0
         if self.former:
             share = self._on[:, None] * (settings.voltage if voltage is None else voltage)
-        flow = switched.solve(state, network.circuit.leg_power(load, der_kva), share)
+        flow = switched.solve(
+            state, network.circuit.leg_power(load, der_kva), share, tolerance, near
+        )
         network.work += _CALL_NODES + len(state.factors.order) * (2 + load.shape[1])
         phasors = network.matrix @ flow.voltage
         for k, (_, matrix) in adjusted.items():

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from feederproof.models.formulations.lindist3flow.block import tap_step
 from feederproof.models.search.flows import Settings
 from feederproof.models.search.layouts import FedArea, Layout
 from feederproof.models.search.local import AcSearch, Candidate
@@ -115,7 +114,7 @@ def _settings(search: AcSearch, plan: Plan, area: FedArea) -> Settings:
     network = search.network
     steps = network.today.copy()
     for k, (transformer, winding) in enumerate(network.regulated):
-        if transformer.name in plan.taps and (step := tap_step(transformer, winding)):
+        if transformer.name in plan.taps and (step := transformer.windings[winding].tap_step):
             steps[k] = round(
                 (plan.taps[transformer.name] - transformer.windings[winding].tap) / step
             )

@@ -16,6 +16,7 @@ from feederproof.powerflow.circuit import BASE_KVA
 
 _TOLERANCE = 1e-7
 _NUDGE = 1e-3
+_ROUGH = 1e-5  # pu, for the slope by a whole tap
 _STEPS = 6
 _LOSS_PASSES = 2
 _LESS_LOSS = 0.998  # that a step must bring to be worth taking
@@ -144,14 +145,16 @@ class Tuner:
         der_kva[area.followers, 1 + count + np.arange(count)] += 1j * _NUDGE * self._kva
         voltage = settings.voltage + _NUDGE * (np.arange(width) > 2 * count)
         load = self._load[:, [at]]
-        moved = area.read(replace(settings, der_kva=der_kva), np.repeat(load, width, 1), voltage)
+        near = trial.readings.flow.voltage[:, at]
+        moved = area.read(replace(settings, der_kva=der_kva), load.repeat(width, 1), voltage, near)
         columns = [(moved.phasors[:, 1:] - moved.phasors[:, :1]) / _NUDGE]
         for k in self._adjustable:
             steps, way = settings.steps.copy(), 1 - 2 * (settings.steps[k] > 0)
             steps[k] = (
                 max(steps[k], 0) + way if k >= len(area.network.regulated) else steps[k] + way
             )
-            other = area.read(Settings(settings.voltage, steps, der_kva[:, :1]), load)
+            stepped = Settings(settings.voltage, steps, der_kva[:, :1])
+            other = area.read(stepped, load, near=near, tolerance=_ROUGH)
             columns.append((other.phasors - moved.phasors[:, :1]) * way)
         loss = self._loss(moved, 2 * count) if losses else None
         return Slopes(np.nan_to_num(np.hstack(columns)), self._has_voltage, self._adjustable, loss)

@@ -60,7 +60,7 @@ def _control_defects(case: Case, plan: Plan) -> Iterator[str]:
     windings = {regulator.transformer: regulator.winding for regulator in network.regulators}
     for name, tap in plan.taps.items():
         winding = network.get(name, Transformer).windings[windings[name]]
-        step = (winding.max_tap - winding.min_tap) / max(winding.tap_steps, 1)
+        step = winding.tap_step
         if abs(tap - winding.tap) <= _OFF_POSITION * step + 1e-9:
             continue
         positions = ((tap - origin) / (step or 1) for origin in (winding.tap, winding.min_tap))

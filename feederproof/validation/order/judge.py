@@ -9,7 +9,7 @@ import numpy as np
 
 from feederproof.study.case import Case
 from feederproof.study.corners import corner_directions
-from feederproof.study.limits import Check
+from feederproof.study.limits import IN_PU, Check
 from feederproof.study.plan import Plan, Setpoint
 from feederproof.study.plan.operate import ungrounded
 from feederproof.study.plan.switching import PassingState, SwitchGraph
@@ -394,5 +394,5 @@ class StepJudge:
 
     def _allowed(self, check: Check, before: dict[Check, float]) -> float:
         """The excess that is no worse than a start's, which broke the limits `before`."""
-        limits, in_pu = self.case.study.limits, check.kind in ("vmin", "vmax", "unbalance")
+        limits, in_pu = self.case.study.limits, check.kind in IN_PU
         return before.get(check, -1) + (limits.tolerance_pu if in_pu else limits.tolerance_loading)

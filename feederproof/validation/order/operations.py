@@ -184,7 +184,7 @@ class Operations:
         for name, wanted in sorted(self.goal.taps - state.taps):
             unit = network.get(name, Transformer)
             winding = unit.windings[windings[name]]
-            size = (winding.max_tap - winding.min_tap) / max(winding.tap_steps, 1)
+            size = winding.tap_step
             short = int((wanted - taps[name]) * (1 - share) / size + 1e-6) * size if size else 0.0
             if self.graph.sections.of(name) in among and (share == 1 or short):
                 bank = tuple(terminal.bus for terminal in unit.terminals)

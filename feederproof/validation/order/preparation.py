@@ -73,11 +73,8 @@ def _stepped(network: Network, state: PassingState) -> Iterator[_Stepped]:
     for name, tap in sorted(state.taps):
         unit = network.get(name, Transformer)
         w = unit.windings[sides[name]]
-        if w.tap_steps > 0 and (size := (w.max_tap - w.min_tap) / w.tap_steps) > 0:
-            down, up = (
-                int(max(room, 0) / size + 1e-6) for room in (tap - w.min_tap, w.max_tap - tap)
-            )
-            yield _Stepped(unit, tap, size, (-down, up), sides[name])
+        if w.tap_steps > 0 and w.tap_step > 0:
+            yield _Stepped(unit, tap, w.tap_step, w.steps_from(tap), sides[name])
     for name, on in sorted(state.capacitors):
         if on is not None:
             yield _Stepped(network.get(name, Capacitor), on, 1, (-on, 1 - on))

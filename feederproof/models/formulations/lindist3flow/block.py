@@ -56,20 +56,10 @@ class BlockModel:
     loss: np.ndarray | None = None
 
 
-def tap_step(transformer: Transformer, winding: int) -> float:
-    """The change in ratio of one step."""
-    w = transformer.windings[winding]
-    return (w.max_tap - w.min_tap) / max(w.tap_steps, 1)
-
-
 def tap_range(transformer: Transformer, winding: int) -> tuple[int, int]:
     """The fewest and the most steps from today's tap; the first is not positive."""
-    w, step = transformer.windings[winding], tap_step(transformer, winding)
-    down, up = (
-        int(max(room, 0) / step + 1e-6) if step else 0
-        for room in (w.tap - w.min_tap, w.max_tap - w.tap)
-    )
-    return -down, up
+    side = transformer.windings[winding]
+    return side.steps_from(side.tap)
 
 
 def model_block(
@@ -105,7 +95,7 @@ def model_block(
     own_currents = {}
     for transformer in regulated:
         winding = taps[transformer.name]
-        step, now = tap_step(transformer, winding), transformer.windings[winding].tap
+        step, now = transformer.windings[winding].tap_step, transformer.windings[winding].tap
         pair = [with_tap(transformer, winding, now + way * _SLIVER * step / 2) for way in (1, -1)]
         up, down = (nodes.matrix([(t.terminals, admittance(t, series_only=True))]) for t in pair)
         draws.append(([("tap", transformer.name)], ((up - down) @ no_load)[:, None] / _SLIVER))

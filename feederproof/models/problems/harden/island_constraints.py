@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from feederproof.models.components.limits import squared_band
-from feederproof.models.formulations.lindist3flow.block import tap_step
 from feederproof.models.problems.harden.implicit_rows import ImplicitRows
 from feederproof.models.problems.harden.reach import reach_layout
 from feederproof.models.problems.harden.reduction import Reduction
@@ -163,7 +162,7 @@ def _settings(case: Case, reduction: Reduction) -> Iterator[IslandColumn]:
             yield IslandColumn(SETTING, node, name, 1, 1.0, {("capacitor", name): 1.0})
         elif ("tap", name) in reduction.inputs:
             assert isinstance(branch, Transformer)
-            now, step = branch.windings[windings[name]], tap_step(branch, windings[name])
+            now, step = branch.windings[windings[name]], branch.windings[windings[name]].tap_step
             for way, room in ((-1, now.tap - now.min_tap), (1, now.max_tap - now.tap)):
                 if step and (steps := int(room / step + 1e-6)) > 0:
                     yield IslandColumn(SETTING, node, name, way * step, steps, {("tap", name): way})

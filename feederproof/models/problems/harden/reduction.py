@@ -12,7 +12,6 @@ from feederproof.models.formulations.lindist3flow.block import (
     BlockModel,
     LinearReadings,
     model_block,
-    tap_step,
 )
 from feederproof.models.formulations.lindist3flow.ports import (
     LinkModel,
@@ -259,7 +258,7 @@ def _prepared(case: Case, block: Block, separate: bool) -> Block:
 
 def _near_neutral(transformer: Transformer, winding: int) -> Transformer:
     """Today's tap suits today's flow, which the storm undoes."""
-    now, step = transformer.windings[winding], tap_step(transformer, winding)
+    now, step = transformer.windings[winding], transformer.windings[winding].tap_step
     middle = min(max(1.0, now.min_tap), now.max_tap)
     steps = round((middle - now.tap) / step) if step else 0
     return with_tap(transformer, winding, now.tap + steps * step)

@@ -5,7 +5,6 @@ import numpy as np
 from feederproof.models.components.dispatcher import Dispatcher
 from feederproof.models.components.topology import Topology
 from feederproof.models.engine import TwoStageProblem
-from feederproof.models.formulations.lindist3flow.block import tap_step
 from feederproof.models.problems.resize.data import ResizeData
 from feederproof.models.problems.resize.recourse import add_periods, periods_of
 from feederproof.network import Capacitor, Transformer
@@ -65,7 +64,7 @@ def fixed_topology(data: ResizeData, plan: Plan) -> Topology:
         transformer = network.get(regulator.transformer, Transformer)
         today, step = (
             transformer.windings[regulator.winding].tap,
-            tap_step(transformer, regulator.winding),
+            transformer.windings[regulator.winding].tap_step,
         )
         taps[transformer.name] = (plan.taps.get(transformer.name, today) - today) / (step or 1)
     for name in case.capacitors:

@@ -14,7 +14,6 @@ from feederproof.models.components.topology import read_topology
 from feederproof.models.engine.master import first_stage_program
 from feederproof.models.engine.multistage.stages import Staged
 from feederproof.models.formulations.fixed_topology import lossy_distflow
-from feederproof.models.formulations.lindist3flow.block import tap_step
 from feederproof.models.problems.schedule.data import Day, is_store, is_unit
 from feederproof.models.problems.schedule.dispatch import Dispatch
 from feederproof.models.problems.schedule.groupings import source_groupings
@@ -129,7 +128,7 @@ class Planner:
             transformer = day.case.network.get(regulator.transformer, Transformer)
             today = transformer.windings[regulator.winding].tap
             moved = plan.taps.get(transformer.name, today) - today
-            steps = round(moved / (tap_step(transformer, regulator.winding) or 1))
+            steps = round(moved / (transformer.windings[regulator.winding].tap_step or 1))
             first.tap[transformer.name].set_value(steps, skip_validation=True)
         for name, on in first.capacitor.items():
             on.set_value(int(plan.capacitors.get(name, False)))

@@ -5,7 +5,6 @@ from itertools import groupby
 
 import numpy as np
 
-from feederproof.models.formulations.lindist3flow.block import tap_step
 from feederproof.models.problems.partition.timeline.cell import PeriodCell
 from feederproof.models.problems.partition.timeline.data import Layouts, TimelineData
 from feederproof.models.problems.partition.timeline.energy import cells_of, drawn_kw, energy_budget
@@ -115,7 +114,7 @@ def read_settings(flow: AreaFlow, plan: Plan, t: int) -> Settings:
         if isinstance(branch, Transformer) and branch.name in state.taps:
             winding = network.regulated[k][1]
             moved = state.taps[branch.name] - branch.windings[winding].tap
-            steps[k] = round(moved / (tap_step(branch, winding) or 1))
+            steps[k] = round(moved / (branch.windings[winding].tap_step or 1))
         elif branch.name in state.capacitors:
             steps[k] = state.capacitors[branch.name]
     point = state.dispatch.get(flow.former.name) if flow.former else None
