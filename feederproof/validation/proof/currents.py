@@ -42,6 +42,11 @@ class Sectors(NamedTuple):
     f0: np.ndarray
     f1: np.ndarray
 
+    @property
+    def has_kinks(self) -> bool:
+        """Whether some leg may cross an edge of its load model's band."""
+        return self.u.shape[1] > _KNOTS
+
 
 class LegCurrents:
     """The legs that can carry current. A DER has one set of legs for its kW and one for its kvar.

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from feederproof.validation.proof.envelopes import EnvelopeLagrangian
 from feederproof.validation.proof.errors import Unproved
 from feederproof.validation.proof.lagrangian import Lagrangian
 from feederproof.validation.proof.linearisation import Linearisation
@@ -62,7 +63,9 @@ class Enclosure:
     def lagrangian(self, boxes: np.ndarray | None = None) -> Lagrangian:
         """What bounds a row sharply, over the solutions in these boxes or the enclosure's own."""
         boxes = np.array([self.low, self.high])[:, : self.first] if boxes is None else boxes
-        return self.prices(self.model, boxes, self._node_reach(boxes))
+        sectors = self.model.legs.sectors(*boxes.reshape(2, -1, 2))
+        kind = EnvelopeLagrangian if sectors.has_kinks else self.prices
+        return kind(self.model, boxes, sectors, self._node_reach(boxes))
 
     def _node_reach(self, boxes: np.ndarray) -> np.ndarray:
         """A coarse bound on each entry of `dv`, with which a residual is charged."""

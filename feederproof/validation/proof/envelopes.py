@@ -1,4 +1,4 @@
-"""Prices for wide boxes, in which a leg's current is far from quadratic or has a kink.
+"""Prices for boxes in which a leg's current is far from quadratic or has a kink.
 
 The best prices make the bound that of a convex relaxation: each leg may take any average of points
 on its own graph. The relaxation's solution and its prices are iterated together. Given its weights
@@ -18,7 +18,7 @@ _PIVOTS = 8
 
 
 class EnvelopeLagrangian(Lagrangian):
-    """A row costs about three times as much as with the prices of a quadratic."""
+    """A row costs about twice as much as with the prices of a quadratic."""
 
     def _priced(self, rows: np.ndarray) -> Prices:
         model, powers, legs = self._model, self._model.powers, self._model.legs

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederproof.validation.proof.currents import highest_excess
+from feederproof.validation.proof.currents import Sectors, highest_excess
 from feederproof.validation.proof.elimination import compiled
 from feederproof.validation.proof.linearisation import Linearisation
 
@@ -43,12 +43,16 @@ class Prices(NamedTuple):
 
 
 class Lagrangian:
-    """Bounds rows at the solutions whose legs keep to `boxes`, and whose `dv` to `node_reach`."""
+    """Bounds rows at the solutions whose legs keep to `boxes`, and whose `dv` to `node_reach`.
 
-    def __init__(self, model: Linearisation, boxes: np.ndarray, node_reach: np.ndarray) -> None:
-        self._model, self._node_reach = model, node_reach
+    The `sectors` hold the boxes.
+    """
+
+    def __init__(
+        self, model: Linearisation, boxes: np.ndarray, sectors: Sectors, node_reach: np.ndarray
+    ) -> None:
+        self._model, self._sectors, self._node_reach = model, sectors, node_reach
         low, high = boxes.reshape(2, -1, 2)
-        self._sectors = model.legs.sectors(low, high)
         self._middle, self._half = (low + high) / 2, (high - low) / 2
 
     def highest(self, rows: np.ndarray) -> RowBounds:

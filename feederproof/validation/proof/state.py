@@ -23,7 +23,7 @@ LOOSE = 0.01  # of a rating, or 0.002 pu
 WITHDRAWN = "so they are withdrawn. This is a fault of feederproof; please report it"
 _WAIVED = 1e4  # stands for an infinite leeway
 _MOST_CELLS, _MOST_GRID_CELLS = 16, 4
-_FEEDBACK = 0.005  # of a leg's voltage; with less, the remainders are not why a bound is loose
+_FEEDBACK = 0.015  # of a leg's voltage; with less, the remainders are not why a bound is loose
 _LEAST_SHARE = 64  # of the effort, for one cell
 
 
