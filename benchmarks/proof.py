@@ -19,7 +19,7 @@ from feederproof.workflow.prepare import prepare
 IEEE8500, IEEE9500 = "ieee/8500-Node/Master.dss", "ieee/ieee9500dss/ieee9500_base.dss"
 SSP06, EVENING = "cemig/SSP06/SSP06AnualA.dss", {"loads.hour": 19}
 FAULT_STUDY = {"uncertainty.zones": 10, "limits.monitor_above_kv": 1}
-# At +-10 % on every load, IEEE 8500 has loadings with no power flow; its other rows stay clear.
+OWN_BAND = {"loads.band": "file"}
 FEEDERS = {
     "IEEE 13": ("ieee/13Bus/IEEE13Nodeckt.dss", {}),
     "IEEE 34": ("ieee/34Bus/ieee34Mod1.dss", {}),
@@ -37,9 +37,13 @@ FEEDERS = {
     "IEEE 9500, as in N-1": (IEEE9500, FAULT_STUDY),
     "SSP06": (SSP06, EVENING),
     "SSP06, as in N-1": (SSP06, EVENING | FAULT_STUDY),
-    "IEEE 8500": (IEEE8500, {}),
+    "IEEE 9500, own band": (IEEE9500, OWN_BAND),
+    "IEEE 8500, own band": (IEEE8500, OWN_BAND),
+    "IEEE 8500 unbalanced, own band": ("ieee/8500-Node/Master-unbal.dss", OWN_BAND),
+    "IEEE 8500": (IEEE8500, {}),  # some of its loadings have no power flow
     "IEEE 8500, 3 zones": (IEEE8500, {"uncertainty.zones": 3}),
     "IEEE 8500, +-4 %": (IEEE8500, {"uncertainty.load": 0.04}),
+    "IEEE 8500, +-6 %": (IEEE8500, {"uncertainty.load": 0.06}),
 }
 SAMPLES = 10_000
 _TIMED = 500  # of them are judged on a large feeder, and the time is scaled

@@ -8,6 +8,7 @@ radial feeder, only its parent. For a front `[[A, B], [C, E]]`, elimination keep
     T = -C D      the current that it passes on to them
 """
 
+from heapq import heappop, heappush
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -109,16 +110,24 @@ def _leaves_first(joined: sparse.csr_array, roots: np.ndarray) -> np.ndarray:
 
 def _filled(upper: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:
     """The buses of each front, with the fill that loops cause, and the next bus among them."""
-    ends, listed = upper.indptr.tolist(), upper.indices.tolist()
-    later = [set(listed[ends[k] : ends[k + 1]]) - {k} for k in range(len(ends) - 1)]
-    parent = []
-    for buses in later:
-        parent.append(first := min(buses, default=-1))
+    count, beyond = upper.shape[0], sparse.triu(upper, 1, format="csr")
+    beyond.sort_indices()
+    ends, listed = beyond.indptr, beyond.indices
+    # Only a front with several later buses passes any on, so a radial feeder has nothing to do.
+    waiting, passed = np.flatnonzero(np.diff(ends) > 1).tolist(), dict[int, set[int]]()
+    while waiting:
+        k = heappop(waiting)
+        buses = passed.get(k, set()).union(listed[ends[k] : ends[k + 1]].tolist())
+        first = min(buses)
         if len(buses) > 1:
-            later[first] |= buses - {first}
-    members = [bus for k, buses in enumerate(later) for bus in (k, *buses)]
-    starts = np.cumsum([0, *(len(buses) + 1 for buses in later)])
-    return sparse.csr_array((np.ones(len(members)), members, starts), upper.shape), np.array(parent)
+            if first not in passed and ends[first + 1] - ends[first] <= 1:
+                heappush(waiting, first)
+            passed.setdefault(first, set()).update(buses - {first})
+    pairs = np.array([(k, bus) for k, buses in passed.items() for bus in buses], int).reshape(-1, 2)
+    later = abs(beyond) + sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), upper.shape)
+    later.sort_indices()
+    parent = np.where(np.diff(later.indptr), np.append(later.indices, 0)[later.indptr[:-1]], -1)
+    return (later + sparse.eye_array(count, format="csr")).sign(), parent.astype(np.int64)
 
 
 @compiled
