@@ -59,9 +59,9 @@ def checker_of(name: str) -> PlanChecker:
 
 def proved(state: FeasibilityChecker, thorough: bool) -> tuple[float, object]:
     point = state.proposer.propose(state.proposer.nominal)
-    effort = {"effort": state.inputs.case.study.validation.proof_effort} if thorough else {}
+    effort = state.inputs.case.study.validation.proof_effort
     began = time.process_time()
-    proof = prove_state(state.evaluator, point, thorough=thorough, **effort)
+    proof = prove_state(state.evaluator, point, effort=effort, thorough=thorough)
     return time.process_time() - began, proof
 
 
