@@ -12,7 +12,7 @@ import feederproof as fp
 from feederproof.study.plan.operate import completed
 from feederproof.validation.checker import CheckerInput, FeasibilityChecker
 from feederproof.validation.proof import cell, currents, wide
-from feederproof.validation.proof.lagrangian import Lagrangian, Prices
+from feederproof.validation.proof.lagrangian import Lagrangian, LegPrices
 from feederproof.validation.proof.state import prove_state
 from feederproof.workflow.prepare import prepare
 
@@ -127,7 +127,7 @@ class BestOnAGrid(Lagrangian):
 
         def priced(mu, rows):
             right = rows - model.relative.T @ mu
-            return Prices(mu[None], right, model.solve(right, transposed=True), 0 * rows)
+            return LegPrices(mu[None], right, model.solve(right, transposed=True), 0 * rows)
 
         judge = copy(self)
         judge._priced = partial(priced, tried)

@@ -9,7 +9,7 @@ import numpy as np
 
 from feederproof.validation.proof.currents import Sectors
 from feederproof.validation.proof.elimination import compiled
-from feederproof.validation.proof.lagrangian import Lagrangian, Prices
+from feederproof.validation.proof.lagrangian import Lagrangian, LegPrices
 
 _ROUNDS = 6
 _DAMPING = 0.4
@@ -20,7 +20,7 @@ _PIVOTS = 8
 class EnvelopeLagrangian(Lagrangian):
     """A row costs about twice as much as with the prices of a quadratic."""
 
-    def _priced(self, rows: np.ndarray) -> Prices:
+    def _priced(self, rows: np.ndarray) -> LegPrices:
         model, powers, legs = self._model, self._model.powers, self._model.legs
         shape, flat = (len(legs), 2, rows.shape[1]), (2 * len(legs), rows.shape[1])
         first, last = np.angle(self._sectors.turn).T
@@ -41,7 +41,7 @@ class EnvelopeLagrangian(Lagrangian):
             moved = model.solve(model.inject @ excess.reshape(flat))
             target += _DAMPING * (model.relative @ moved - target)
             parameters = powers.worst(model.owner.T @ gains)
-        return Prices(prices.reshape(shape), right, y, moved)
+        return LegPrices(prices.reshape(shape), right, y, moved)
 
 
 @compiled

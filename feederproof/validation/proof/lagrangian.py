@@ -33,7 +33,7 @@ class RowBounds(NamedTuple):
     no_excess: np.ndarray
 
 
-class Prices(NamedTuple):
+class LegPrices(NamedTuple):
     """`mu`, legs by 2 by columns; `right = c - relative' mu`; its `y`; and the `dv` aimed at."""
 
     mu: np.ndarray
@@ -70,7 +70,7 @@ class Lagrangian:
         no_excess = base + self._middle.ravel() @ flat + self._half.ravel() @ abs(flat)
         return RowBounds(bound, powers.worst(gains).T, moved, no_excess)
 
-    def _priced(self, rows: np.ndarray) -> Prices:
+    def _priced(self, rows: np.ndarray) -> LegPrices:
         """Prices that suit a small box, in which each leg's term is nearly quadratic."""
         model, powers, legs = self._model, self._model.powers, self._model.legs
         shape, width = (len(legs), 2, rows.shape[1]), self._half.ravel()
@@ -90,7 +90,7 @@ class Lagrangian:
             prices = chosen
             right = rows - model.relative.T @ prices.reshape(len(width), shape[2])
             y = model.solve(right, transposed=True)
-        return Prices(prices, right, y, moved)
+        return LegPrices(prices, right, y, moved)
 
 
 @compiled
