@@ -109,3 +109,17 @@ def test_redispatch_is_tried_though_set_points_used_up_the_search(tmp_path, monk
     assert served(result) == [380, 360]
     actions = result.table("switching").query("state == 2")["action"].tolist()
     assert actions[:3] == ["follow", "open", "wait"]
+
+
+def test_a_follower_that_tracks_the_sun_is_set_firm_for_a_step(tmp_path):
+    """With PV at 140 to 260 kW, its former is at both ends of 0 to 120 kW before 80 kW is shed.
+    With PV held to at most 140 kW, the former has 120 and then 40."""
+    ders = [der("g", 121), der("sun", 400, kind="pv")]
+    day = {"profile": profile(tmp_path, load=[1, 1.44], pv=[0.5, 0.5])}
+    day["columns"] = {"load": ["Load.*"], "pv": ["Generator.sun"]}
+    path = feeder(tmp_path, {"a": 180, "b": 80})
+    study = outage(path, ders, 2, day, uncertainty={"pv": 0.3})
+    result = fp.validate(study, typed(tmp_path, BOTH, ONLY_A))
+    assert result.passed and result.validation.needs == "rule"
+    steps = result.table("switching").query("state == 2")
+    assert steps["action"].tolist()[:2] == ["set", "open"] and 139 <= steps["kw"].iloc[0] <= 140

@@ -71,9 +71,7 @@ def test_the_example_carries_its_clinic(tmp_path):
     changes = {f"validation.{key}": value for key, value in CHECKS.items()}
     result = fp.run(read_study(CASES / "ieee37/timeline.toml").updated(changes))
     assert result.passed and result.table("priority")["hours"].tolist() == [12]
-    # The battery may be full as 335 kW is shed, and has no kVA to take that over beforehand.
-    following = result.table("switching").query("action == 'follow'")
-    assert result.plan.needs == "rule" and following["state"].tolist() == [2]
+    assert result.validation.needs == "rule" and result.validation.ac_proof == "proved"
     check_periods(result, tmp_path)
     burnt = sum(given_kw(engine, "diesel") for engine in replayed(tmp_path))
     assert 5000 - burnt == pytest.approx(result.tables["timeline"]["fuel_kwh"][-1], abs=0.5)

@@ -7,8 +7,9 @@ import numpy as np
 
 from feederproof.network import Der
 from feederproof.study.limits import IN_PU, Check
+from feederproof.study.plan.switching import PassingState
 from feederproof.validation.order.judge import Loadings
-from feederproof.validation.order.operations import Action, Step
+from feederproof.validation.order.operations import KEPT, Action, Step
 
 _SLIGHT_PU, _SLIGHT_SHARE = 0.005, 0.05
 _SWINGS = 6
@@ -28,6 +29,18 @@ def paired(before: Loadings, now: Loadings, hard: int) -> Loadings:
     earlier = np.concatenate([own, *(np.full(hard, end) for end in ends)])
     later = np.concatenate([own, *(own[:hard] for _ in ends)])
     return replace(now[later], before=before[earlier], courses=len(own))
+
+
+def firm_outputs(loadings: Loadings, *states: PassingState) -> dict[int, complex]:
+    """For each DER that keeps its output in all these states: the expected one, as far as it has
+    that on every course."""
+    if (before := loadings.before) is None:
+        return {}
+    assert before.der_kva is not None and before.most_kw is not None
+    kva = before.der_kva[:, 0]
+    firm = np.round(np.minimum(kva.real, before.most_kw.min(axis=1)) + 1j * kva.imag, 3)
+    kept = (k for k in range(len(kva)) if all(state.outputs[k] == KEPT for state in states))
+    return {k: complex(firm[k]) for k in kept}
 
 
 def least_kw(ders: Sequence[Der], kw: np.ndarray, step_h: float) -> np.ndarray:

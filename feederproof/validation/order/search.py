@@ -13,6 +13,7 @@ from feederproof.study.plan.switching import Edge, PassingState
 from feederproof.validation.order.judge import StepJudge
 from feederproof.validation.order.moves import Moves
 from feederproof.validation.order.operations import SCHEDULED, STEPPING, Action, Move, Step
+from feederproof.validation.order.period_change import firm_outputs
 from feederproof.validation.order.preparation import Preparation, Prepared
 
 _SPARE_STATES = 30  # that may be solved besides _STATES_PER_OPERATION for each operation
@@ -256,13 +257,19 @@ class OrderSearch:
                 zip(state.outputs, last.outputs, self._moves.goal.outputs, strict=True)
             )
             outputs = {k: kvas[2] or 0j for k, kvas in each if None not in kvas}
-        wanted = Prepared(outputs, dict(last.taps), dict(last.capacitors))
-        rest = [
-            Step(step.actions, wanted.applied(step.state))
-            for step in move
-            if not _only(step, STEPPING)
-        ]
-        return self._after_settings(state, wanted.applied(state), rest)
+        assert self._judge
+        # What a DER keeps differs by course, which may leave no room where one set-point would.
+        firm = firm_outputs(self._judge.loadings, state, last) if _switching(move) else {}
+        for tried in (outputs, firm | outputs)[: 1 + bool(firm)]:
+            wanted = Prepared(tried, dict(last.taps), dict(last.capacitors))
+            rest = [
+                Step(step.actions, wanted.applied(step.state))
+                for step in move
+                if not _only(step, STEPPING)
+            ]
+            if steps := self._after_settings(state, wanted.applied(state), rest):
+                break
+        return steps
 
     def _partly(self, state: PassingState, move: Move) -> Move:
         """As much of a change of outputs as holds."""

@@ -25,6 +25,7 @@ _PLAIN = Scope(0, False)  # the last resort with few
 _SPARE_ROUNDS = 4  # of repair, that are kept for it
 _ROUNDS, _DARK_ROUNDS = 60, 3  # in one scope; and of those past the time limit, while all is dark
 _SHEDDINGS, _LATE_SHEDDINGS = 12, 2  # of one proposal, and of those once the time is up
+_STARTS = 3  # first states with no safe order, after which their formers are no longer kept
 _PATIENCE_S = 4.0  # before the first better timeline is tried; it grows by rounds
 _LATE_S = 10.0  # for a solve once the time is up
 _FIRST_S = 60.0  # likewise while there is no plan; it ends at the first that is not dark
@@ -47,6 +48,7 @@ class TimelineSearch:
         self.held: SettledTimeline | None = None
         self.last: SettledTimeline | None = None
         self.lossless_bound: float | None = None
+        self._led: Layouts | None = None  # the last that was held, and was not dark
         self._known: dict[Layouts, float] = {}  # the cost of each timeline that has held
         self._passed: dict[Layouts, SettledTimeline] = {}  # by the checker too
         self.unreached = set[int]()
@@ -83,7 +85,8 @@ class TimelineSearch:
     def confirm(self, layouts: Layouts, seconds: float) -> bool:
         """Keep the `held` timeline, which the checker has passed. The answer says whether a wider
         search follows: it must have at least the `seconds` that the last one took."""
-        assert self.held and self.held.layouts == layouts
+        if not self.held or self.held.layouts != layouts:
+            return False  # the checker passed one that could not be settled
         is_new, self._passed[layouts] = layouts not in self._passed, self.held
         if not self._wider or seconds <= is_new * (time.monotonic() - self._scope_began):
             return False
@@ -115,6 +118,7 @@ class TimelineSearch:
         has too many that are nearly alike, so there the period is kept from any change.
         """
         self.unreached.add(t)
+        self._tries[_formers(layouts)] += not t
         self._passed.pop(layouts, None)
         if self.is_large and t in self.data.calm and layouts[t].areas != layouts[t - 1].areas:
             self.lessons.steady.add(t)
@@ -169,8 +173,8 @@ class TimelineSearch:
                 state.objective = self._known[self.held.layouts] = cost
             else:
                 master.start_dark()
-            if lessons.scope.on_tree and self.held and self._serves:
-                master.keep_formers(self.held.layouts)
+            if lessons.scope.on_tree and self._led and self._tries[_formers(self._led)] < _STARTS:
+                master.keep_formers(self._led)
             proposal = self._proposal(master, _PATIENCE_S * 1.5 ** min(number, 8))
             if not lessons.steers:
                 state.bound = master.bound
@@ -186,6 +190,7 @@ class TimelineSearch:
     def _offer(self, cost: float, settled: SettledTimeline) -> None:
         if self._state.offer(cost, "", best=settled):
             self.held = settled
+            self._led = settled.layouts if self._serves else self._led
 
     def _master(self) -> TimelineMaster:
         return TimelineMaster(self.data, self.lessons, self._request.extend)
@@ -275,3 +280,8 @@ class TimelineSearch:
             if self._tries[layouts] > 3 or not any(b.missing_kwh for b in settled.budgets):
                 self.reject(layouts)
         return False
+
+
+def _formers(layouts: Layouts) -> tuple[int, ...]:
+    """Those of the first period."""
+    return tuple(area.former for area in layouts[0].areas)

@@ -29,7 +29,7 @@ from feederproof.models.search.flows import Settings
 _FIRM, _SAFETY, _ROOM = 1e-5, 3e-3, 6e-2  # weighted margins: needed, worth fuel, kept where free
 _PRICE = {
     "violation": 1e6, "energy": 2e4, "safety": 300.0, "generation": 10.0, "store": 1.0,
-    "room": 3.0, "step": 0.02,
+    "kvar": 40.0, "room": 3.0, "step": 0.02,
 }  # fmt: skip
 _MOVE_PRICE = {  # for one pu or one step: as the outage begins; with some switching; and with none
     "voltage": {"first": 1.0, "later": 200.0, "steady": 2e5},
@@ -212,6 +212,7 @@ class DispatchStep:
         entered = np.zeros((len(watched), len(cell.load)), dtype=bool)
         part = _Part(cell, slopes[watched], outputs, shared, violation, watched, entered)
         self._price_outputs(part)
+        self._price_kvar(part)
         return part
 
     def _add_circles(self, outputs: np.ndarray, now: np.ndarray, moves: np.ndarray) -> None:
@@ -248,6 +249,22 @@ class DispatchStep:
                 self._cost |= dict.fromkeys(columns.tolist(), each)
             for dull, sunny in ((0, 1), (2, 3)) if data.timeline.renewable[k] else ():
                 self._rows.append((_sum((1, part.kw(k, dull)), (-1, part.kw(k, sunny))), 0.0))
+
+    def _price_kvar(self, part: _Part) -> None:
+        """A price on the kvar that one of an island's DERs takes in and another must give, or the
+        reverse. Else they would circulate it, to lower the loads' voltage for a few kWh."""
+        cell, count = part.cell, len(part.cell.followers)
+        if cell.former is None or not count:
+            return
+        ders, price = [*cell.followers, cell.former], _PRICE["kvar"] / self._size / 4
+        for corner in range(4):
+            way = 1 if cell.kva[ders, corner].imag.sum() >= 0 else -1
+            shares = cell.kva[cell.followers, corner].imag / cell.rating
+            pairs = zip(part.outputs[count:, [corner]], shares.tolist(), strict=True)
+            kvars = [(column, np.ones(1), share) for column, share in pairs]
+            for k, kvar in zip(ders, [*kvars, part.reading(KW_ROW + 1, corner)], strict=True):
+                against = _single(self._new(0, math.inf, price * self._data.ders[k].kva))
+                self._rows.append((_sum((-way, kvar), (-1, against)), 0.0))
 
     def _add_moves(self) -> None:
         """A price on each change of a voltage, tap or capacitor since the period before.
