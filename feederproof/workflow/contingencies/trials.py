@@ -57,35 +57,41 @@ class Trials:
         """
         full = cache(make_full)
         search, plain, late = by_ties or full(), None, 0
-        stale = [search] * (search is not by_ties)
+        explored = dict[AcSearch, Candidate | None]()  # each search's best, when it last ended
         for self._number in range(_TRIALS):
-            if search is by_ties and not is_optimal(search, 0.0):
-                full().add_scenarios(search.areas.load.T)
-                for layout in filter(None, (layout_of(full(), each) for each in self._passed_over)):
-                    full().refuse(layout)
-                search, stale = full(), [full(), *stale]
+            # After so much futile work, only a plan that needs no stages gets one more trial.
+            is_weary = self._is_weary
+            if search is by_ties and not (is_weary or is_optimal(search, 0.0)):
+                search = self._taking_over(full(), search)
             if plain is None and self._in_stages:
-                stale.append(plain := full().without_stages())
-            while stale:
-                stale.pop().explore(self.clock)
+                plain = full().without_stages()
+            sources = [each for each in (plain, None if is_weary else search) if each]
+            for each in sources:
+                if each is not by_ties and explored.get(each, ...) is not each.best:
+                    each.explore(self.clock)
+                    explored[each] = each.best
             late += not self.clock.left()
             if self._number == _TRIALS - 1 or late > _LATE_TRIALS:
                 self._last_resort(search)
                 break
-            source = min(filter(None, (plain, search)), key=self._least_cost)
-            if self._least_cost(source) >= self._cost:
+            source = min(sources, key=self._least_cost, default=None)
+            if source is None or self._least_cost(source) >= self._cost:
                 break
-            tried = source.best
             self._attempt(source, source is plain)
-            is_weary = self._futile_work > _FUTILE_WORK
-            if self.is_optimal or (self.kept and is_weary and not self._may_gain(plain, source)):
+            if self.is_optimal or is_weary or (source is plain and self._is_weary):
                 break
-            stale = [source] * (source is not by_ties and source.best is not tried)
         return search
 
-    def _may_gain(self, plain: AcSearch | None, last: AcSearch) -> bool:
-        """Whether the search for plain orders has a better plan that it has yet to be heard on."""
-        return plain is not None and plain is not last and self._least_cost(plain) < self._cost
+    @property
+    def _is_weary(self) -> bool:
+        return bool(self.kept) and self._futile_work > _FUTILE_WORK
+
+    def _taking_over(self, full: AcSearch, by_ties: AcSearch) -> AcSearch:
+        """The full search, with what the one by ties has learned."""
+        full.add_scenarios(by_ties.areas.load.T)
+        for layout in filter(None, (layout_of(full, each) for each in self._passed_over)):
+            full.refuse(layout)
+        return full
 
     def _least_cost(self, search: AcSearch) -> float:
         if (found := search.best) is None:
