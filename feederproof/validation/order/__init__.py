@@ -52,6 +52,8 @@ def safe_order(
         follows = bool(loadings and loadings.before) and needs == "redispatch"
         if follows:
             route.judge.solved = route.judge.work = 0
+        elif needs != asked[0] and route.judge.is_weary:
+            continue
         for moves, starts in route.attempts():
             start, route.judge.starts = starts[0], starts
             search = OrderSearch(moves, route.judge, last_resorts, prepared, guidance)

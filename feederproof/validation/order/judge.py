@@ -23,7 +23,7 @@ from feederproof.validation.rule import RuleProposer
 
 _TARGETS = 32  # limits near binding whose own worst vertex is tried
 _PLAIN_STATES = 15
-_WORK = 1.2e6  # for one order: a quarter of a minute
+_WORK = 1.6e6  # for one order: a quarter of a minute
 _ROUNDABOUT_WORK = 2.5e5
 _CIRCUITS = 4  # that are kept, ready to solve
 _READINGS = 300  # that are kept for a case

@@ -17,7 +17,7 @@ from feederproof.study.uncertainty import BudgetSet
 from feederproof.validation.controls import Controls, Tangent
 from feederproof.validation.evaluator import TOLERANCE, LimitEvaluator
 from feederproof.validation.points import Points
-from feederproof.validation.proof.state import StateProof, prove_state
+from feederproof.validation.proof.state import LOOSE, StateProof, prove_state
 
 _MOST_DERS = 12  # that move; the others keep their dispatch at nominal load
 _MOST_SIGNALS = 30
@@ -34,7 +34,11 @@ _SETTINGS.verbose = False
 
 
 def prove_redispatched(
-    controls: Controls, point: Points, loads: BudgetSet, leeway: np.ndarray | None = None
+    controls: Controls,
+    point: Points,
+    loads: BudgetSet,
+    leeway: np.ndarray | None = None,
+    loose: float = LOOSE,
 ) -> StateProof:
     """The proof under the best policy found. `point` has a good dispatch at nominal load."""
     evaluator = controls.evaluator
@@ -49,7 +53,14 @@ def prove_redispatched(
             break
         start, slopes = program.dispatch()
         proof = prove_state(
-            evaluator, start, loads, slopes, effort=effort, thorough=True, leeway=leeway
+            evaluator,
+            start,
+            loads,
+            slopes,
+            effort=effort,
+            thorough=True,
+            leeway=leeway,
+            loose=loose,
         )
         if proof.excess is None:
             return best if best.bounds else proof

@@ -94,7 +94,8 @@ def prove_hull(
         return _joined(evaluator, [Cell(readings, evaluator.excess(readings, dark)[:, 0] - leeway)])
     gap = loose if thorough else np.inf
     cells, cause = _in_parts(evaluator, whole, point, leeway, effort, thorough, gap)
-    swings = (c.is_too_loose(gap) and c.gap > LOOSE and c.feedback > _FEEDBACK for c in cells)
+    worth = (cell for cell in cells if cell.gap > max(loose, LOOSE) and cell.feedback > _FEEDBACK)
+    swings = (cell.is_too_loose(gap) for cell in worth)
     if effort and (not cells or any(swings)):
         try:
             wide = bounded(evaluator, whole, leeway, effort, thorough, wide=True)

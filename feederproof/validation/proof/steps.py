@@ -21,9 +21,10 @@ from feederproof.validation.proof.following import prove_following, prove_operat
 from feederproof.validation.proof.periods import Direction, PeriodProof, directions
 from feederproof.validation.proof.policy import prove_redispatched
 from feederproof.validation.proof.powers import PowerSet
-from feederproof.validation.proof.state import StateProof
+from feederproof.validation.proof.state import LOOSE, StateProof
 
 _REORDERS = 3
+_SMALL_NODES = 2000
 
 
 class OpenStep(NamedTuple):
@@ -104,6 +105,11 @@ def _key(judge: StepJudge, state: PassingState) -> Hashable:
     return judge.key(state), state.leaving
 
 
+def _loose(checker: FeasibilityChecker) -> float:
+    """The gap that is worth a slower proof. On a large feeder it is dear, for each step."""
+    return LOOSE * max(len(checker.evaluator.circuit) / _SMALL_NODES, 1)
+
+
 def _held(judge: StepJudge, states: Sequence[PassingState]) -> StateProof:
     """One proof for states of one circuit, which differ only in their outputs and cold load."""
     checker, loads = judge.checker(states[0]), judge.case.uncertainty
@@ -117,7 +123,9 @@ def _held(judge: StepJudge, states: Sequence[PassingState]) -> StateProof:
     sunny = np.column_stack([least - kw, np.clip(rated - kw, 0, pv * kw)])
     hull = shifted(hull, sunny * (pv > 0) * (kw > least + 1e-6)[:, None])
     effort, leeway = judge.case.study.validation.proof_effort, judge.leeway(states[0])
-    return prove_operated(checker.evaluator, hull, points[0], effort=effort, leeway=leeway)
+    return prove_operated(
+        checker.evaluator, hull, points[0], effort=effort, leeway=leeway, loose=_loose(checker)
+    )
 
 
 def _unscheduled(judge: StepJudge, state: PassingState) -> OpenStep:
@@ -129,7 +137,9 @@ def _unscheduled(judge: StepJudge, state: PassingState) -> OpenStep:
         proof = _redispatched(checker, start, _scaled(loads, cold[None]), judge.leeway(state))
     elif state.needs == "rule":
         rule, leeway = judge.under_rule(checker, state), judge.leeway(state)
-        proof = prove_following(checker.evaluator, point, rule, loads, leeway=leeway)
+        proof = prove_following(
+            checker.evaluator, point, rule, loads, leeway=leeway, loose=_loose(checker)
+        )
     else:
         proof = _held(judge, [state])
     if proof.proved:
@@ -183,7 +193,9 @@ def _scheduled(
     short = np.minimum(own.windows["kw"][1][:, :1] - own.der_kva.real[:, :1], 0)
     hull = shifted(hull, (own.der_kva - own.der_kva[:, :1] + short * [0, 1]) * ~kept[:, None])
     effort = judge.case.study.validation.proof_effort
-    proof = prove_operated(evaluator, hull, own, effort=effort, leeway=leeway)
+    proof = prove_operated(
+        evaluator, hull, own, effort=effort, leeway=leeway, loose=_loose(checker)
+    )
     if not proof.proved and state.needs == "redispatch" and len(checker.controls):
         # A policy leaves the sun out: it asks no more of a DER than the least that it may have.
         fixed = np.setdiff1d(np.arange(len(kept)), checker.controls.followers)
@@ -207,7 +219,7 @@ def _redispatched(
 ) -> StateProof:
     # The judge leaves a follower's own limits to the dispatch, but a policy must keep them.
     leeway = np.where(checker.evaluator.soft, leeway, 0)
-    return prove_redispatched(checker.controls, start, loads, leeway)
+    return prove_redispatched(checker.controls, start, loads, leeway, _loose(checker))
 
 
 def _moving(hull: Hull, point: Points) -> np.ndarray:

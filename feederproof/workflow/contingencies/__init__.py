@@ -42,6 +42,7 @@ def contingencies(
     done = finished_before(faults, folder) if folder else {}
     resumed, saved = len(done), time.monotonic()
     left = [fault for name, fault in faults.located.items() if name not in done]
+    left.sort(key=lambda fault: -len(fault.tripped))  # so that no slow one comes last
 
     def so_far() -> Contingencies:
         return gathered(faults, done, resumed, time.monotonic() - began)
