@@ -16,6 +16,7 @@ from feederproof.models.problems.partition.timeline.lessons import (
 )
 from feederproof.models.problems.partition.timeline.master import Proposal, TimelineMaster
 from feederproof.models.problems.partition.timeline.settle import SettledTimeline, Settler
+from feederproof.models.problems.partition.timeline.step import HOPELESS
 from feederproof.study.scenarios import Scenarios
 from feederproof.study.solution import Request
 
@@ -34,8 +35,8 @@ _FIRST_S = 60.0  # likewise while there is no plan; it ends at the first that is
 class TimelineSearch:
     """It keeps its lessons and its timelines from one round of repair to the next.
 
-    On a large feeder it begins with timelines that never change, and widens its scope each time
-    that the checker has passed one. Only a better one replaces that, however late it is.
+    On a large feeder it begins with timelines that never change, and widens its scope from there.
+    The checker judges each that it finds, and only a better one replaces one that has passed.
 
     `held` is the best timeline that holds in AC, and `last` the last one that was settled.
     `lossless_bound` is the bound of the model before AC measured anything. `unreached` has the
@@ -83,14 +84,17 @@ class TimelineSearch:
         return state.finish()
 
     def confirm(self, layouts: Layouts, seconds: float) -> bool:
-        """Keep the `held` timeline, which the checker has passed. The answer says whether a wider
-        search follows: it must have at least the `seconds` that the last one took."""
+        """Keep the `held` timeline, which the checker has passed. The answer says whether the
+        search goes on: it must have at least the `seconds` that it took to find this one."""
         if not self.held or self.held.layouts != layouts:
             return False  # the checker passed one that could not be settled
         is_new, self._passed[layouts] = layouts not in self._passed, self.held
         if not self._wider or seconds <= is_new * (time.monotonic() - self._scope_began):
             return False
-        self._widen()
+        if is_new and self.lessons.scope.changes:
+            self._is_done, self._scope_began = False, time.monotonic()  # it may have a better one
+        else:
+            self._widen()
         return True
 
     def add_hard(self, layouts: Layouts, failing: Scenarios) -> None:
@@ -115,13 +119,15 @@ class TimelineSearch:
         """Keep the search from what this timeline changes at the start of a period.
 
         Changes that have failed in another period too are kept from every period. A large feeder
-        has too many that are nearly alike, so there the period is kept from any change.
+        has too many that are nearly alike, so there the period is kept from any change; or for the
+        first state, the period that ends it.
         """
         self.unreached.add(t)
         self._tries[_formers(layouts)] += not t
         self._passed.pop(layouts, None)
-        if self.is_large and t in self.data.calm and layouts[t].areas != layouts[t - 1].areas:
-            self.lessons.steady.add(t)
+        changes = [k for k in self.data.calm if layouts[k].areas != layouts[k - 1].areas]
+        if self.is_large and (t in changes or (changes and not t)):
+            self.lessons.steady.add(t or changes[0])
             return
         now, before = layouts[t].choices, layouts[t - 1].choices
         changed = frozenset((choice, choice in now) for choice in now ^ before if t)
@@ -157,6 +163,12 @@ class TimelineSearch:
         return bool(self.held and (data.live(self.held.layouts) > data.sourced).any())
 
     @property
+    def _awaits_checker(self) -> bool:
+        """Whether a narrow scope has given a timeline that is yet to pass. It goes first."""
+        is_new = self.held and self.held.layouts not in self._passed
+        return bool(self._wider and is_new and self._serves)
+
+    @property
     def _is_over(self) -> bool:
         """Whether the time is up, with a timeline in hand that the checker has passed."""
         return bool(self._passed) and self._left() <= 0
@@ -166,7 +178,7 @@ class TimelineSearch:
         state, lessons, late, is_new = self._state, self.lessons, 0, True
         for number in range(_ROUNDS):
             late += state.found and self._left() <= 0
-            if late > (0 if self._serves else _DARK_ROUNDS):
+            if late > (0 if self._serves else _DARK_ROUNDS) or self._awaits_checker:
                 break
             master, measured = self._master(), lessons.has_measured
             if self.held and (cost := master.price(self.held.layouts)) is not None:
@@ -182,7 +194,7 @@ class TimelineSearch:
             is_new = bool(proposal and not (self.held and proposal.layouts == self.held.layouts))
             self._pursue(proposal if is_new else None)
             state.log()
-            if not is_new or (self._serves and self._wider and not lessons.scope.changes):
+            if not is_new:
                 break
         # A timeline that was settled last has changed the losses, on which the bound rests.
         self.is_bounded = not (lessons.steers or is_new)
@@ -262,6 +274,9 @@ class TimelineSearch:
             return False
         self._request.progress(f"settling a timeline that costs {proposal.objective:,.6g} in AC")
         self.last = settled = self.settler.settle(layouts, self._request.clock.left)
+        if self.is_large and 0 < max((c.worst for c in settled.cells), default=0) < HOPELESS:
+            # Settling it further takes less time than finding another.
+            self.last = settled = self.settler.settle(layouts, self._request.clock.left)
         measure_losses(data, settled, lessons)
         if settled.holds:
             self._known[layouts] = proposal.objective
