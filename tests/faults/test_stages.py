@@ -5,6 +5,10 @@ import pytest
 from support.plain_opendss import compiled
 
 import feederproof as fp
+from feederproof.models.search.plans import cost_of
+from feederproof.study.plan.operate import completed
+from feederproof.workflow.contingencies.searches import FaultSearches
+from feederproof.workflow.prepare import prepare
 
 # The weak tie carries 800 kW: both loads with the PV, or one without it.
 FEEDER = """Clear
@@ -109,3 +113,17 @@ def test_the_state_that_steps_did_reach_keeps_the_users_constraints(tmp_path):
     faulted = study(tmp_path, "c", grid={"faults": ["Line.main"]})
     assert "Line.sw2" in fp.run(faulted).plan.open
     assert "Line.sw2" not in fp.run(faulted, constraints=keep_together).plan.open
+
+
+@pytest.mark.parametrize("switch", ["Line.sw2", "Line.sw3"])
+def test_either_of_two_switches_in_series_sheds_at_the_same_cost(tmp_path, switch):
+    """The search decides only one of them, but a stage may leave the other open."""
+    given = study(tmp_path, "c", more="New Line.sw3 Bus1=m Bus2=c Switch=yes")
+    feeder = tmp_path / "feeder.dss"
+    feeder.write_text(feeder.read_text().replace("Bus1=b Bus2=c", "Bus1=b Bus2=m"))
+    case = prepare(given)
+    search = FaultSearches(case).full(case)
+    assert len({"Line.sw2", "Line.sw3"} & search.network.case.operable) == 1
+    shed = 600 * given.partition.shed_cost_per_kwh * given.partition.duration_h
+    cost = cost_of(search, completed(case, fp.Plan(open=(switch,))))
+    assert cost == pytest.approx(shed, abs=given.partition.action_cost)

@@ -65,6 +65,12 @@ def cost_of(search: AcSearch, plan: Plan) -> float | None:
     if (layout := layout_of(search, plan)) is None or not search.allows(layout):
         return None
     ders, cost = search.network.case.network.ders, search.switching_cost(layout)[0]
+    # A switch that is no decision of the search's may leave dark what the layout feeds.
+    case = search.network.case
+    shed = set(plan.shed_loads).difference(case.unsupplied)
+    blocks = (case.graph.blocks[k] for k in layout.feed)
+    dark = [block.number for block in blocks if any(load.name in shed for load in block.loads)]
+    cost += float(search.objective.dark[dark].sum())
     for area in search.layouts.areas(layout):
         inside = (
             d for d, k in zip(ders, search.network.der_block, strict=True) if k in area.blocks

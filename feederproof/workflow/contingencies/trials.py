@@ -11,7 +11,7 @@ from functools import cache
 
 import numpy as np
 
-from feederproof.models.search.local import AcSearch, Candidate
+from feederproof.models.search.local import WORK, AcSearch, Candidate
 from feederproof.models.search.plans import cost_of, hard_loadings, layout_of, learn, plan_of
 from feederproof.study.case import Case
 from feederproof.study.plan import Plan
@@ -30,6 +30,7 @@ from feederproof.workflow.contingencies.searches import is_optimal
 _TRIALS = 30
 _LATE_TRIALS = 3  # once the time is up
 _FUTILE_WORK = 1e6  # on orders that fail, after which a plan in hand must do
+_SEARCHES = 2  # whole searches anew, that count as much
 _LEARNED = 4  # loadings that the search takes from one failed verdict
 _STAGE = 2  # actions: a switch opens, and closes again
 
@@ -46,7 +47,7 @@ class Trials:
         self.clock = Clock(case.study.solver.time_limit_s)
         self.kept: Verdict | None = None
         self.refused, self.is_optimal = RefusedPlan(), False
-        self._cost, self._futile_work, self._number = math.inf, 0, 0
+        self._cost, self._futile_work, self._number = math.inf, 0.0, 0
         self._passed_over: list[Plan] = []
         self._in_stages: dict[Candidate, Plan] = {}  # those that have no plain order
 
@@ -68,7 +69,10 @@ class Trials:
             sources = [each for each in (plain, None if is_weary else search) if each]
             for each in sources:
                 if each is not by_ties and explored.get(each, ...) is not each.best:
+                    before = each.network.work
                     each.explore(self.clock)
+                    again = (each.network.work - before) * (each in explored)
+                    self._futile_work += again * _FUTILE_WORK / WORK / _SEARCHES
                     explored[each] = each.best
             late += not self.clock.left()
             if self._number == _TRIALS - 1 or late > _LATE_TRIALS:
@@ -147,6 +151,7 @@ class Trials:
             return
         tuned = search.assess(layout_of(search, nearest.plan))
         plans = [plan_of(search, tuned)] if tuned and not tuned.breach else []
+        plans = [plan for plan in plans if plan.shed_loads == nearest.plan.shed_loads]
         for plan in (*plans, nearest.plan):
             held = completed(self._case, plan).model_copy(update={"needs": "nothing"})
             verdict = self._judged(held, search, Guidance(nearest.way))[0]
