@@ -57,7 +57,8 @@ class Lead:
         is_small = (
             len(case.graph.blocks) <= _SMALL_BLOCKS and len(case.network.buses) <= _SMALL_BUSES
         )
-        is_sketched = self._may_gain and not is_small and not self._search.network.grid_sources
+        is_open = not self._closes(self._search.bound)
+        is_sketched = is_open and not is_small and not self._search.network.grid_sources
         if is_sketched and self._sketch() and case.study.solver.method == "auto":
             self._bound_only()
         elif is_small or case.study.solver.method != "auto" or self._may_gain:
