@@ -10,12 +10,13 @@ from feederproof.study.plan import Plan
 from feederproof.study.plan.switching import PassingState
 from feederproof.validation.order.fault import with_isolation
 from feederproof.validation.order.judge import NO_GROUND, Loadings
+from feederproof.validation.order.move_check import Refusal
 from feederproof.validation.order.nearest import nearest_plan
 from feederproof.validation.order.operations import (
     Move,
 )
 from feederproof.validation.order.route import Order, Route
-from feederproof.validation.order.search import Guidance, OrderSearch, Refusal
+from feederproof.validation.order.search import Guidance, OrderSearch
 
 __all__ = ["Guidance", "Order", "safe_order"]
 

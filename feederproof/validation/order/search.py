@@ -1,20 +1,17 @@
-"""Seek a sequence of moves on which every state holds: depth first, the best move first."""
+"""Seek a sequence of moves on which every state holds: straight on, and then depth first."""
 
-from collections.abc import Hashable, ItemsView, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
-import numpy as np
-
-from feederproof.study.limits import Check
 from feederproof.study.plan import Needs
-from feederproof.study.plan.switching import Edge, PassingState
+from feederproof.study.plan.switching import PassingState
 from feederproof.validation.order.judge import StepJudge
+from feederproof.validation.order.move_check import MoveCheck, Refusal, Refused, switched, switching
 from feederproof.validation.order.moves import Moves
-from feederproof.validation.order.operations import SCHEDULED, STEPPING, Action, Move, Step
-from feederproof.validation.order.period_change import firm_outputs
-from feederproof.validation.order.preparation import Preparation, Prepared
+from feederproof.validation.order.operations import Action, Move, Step
 
 _SPARE_STATES = 30  # that may be solved besides _STATES_PER_OPERATION for each operation
 _STATES_PER_OPERATION = 6
@@ -25,24 +22,12 @@ _FOLLOW = {
 }
 
 
-@dataclass(frozen=True)
-class Refusal:
-    """A step that could not be taken, the limit that it breaks, and by how much."""
-
-    action: Action
-    check: Check
-    excess: float
-
-
 class Guidance(NamedTuple):
     """A `way` that is known to lead near the goal, and is gone first. With `is_plain`, no switch is
     operated but those that the plan changes, and no more is asked of the DERs than it asks."""
 
     way: Sequence[Step] = ()
     is_plain: bool = False
-
-
-_Refused = tuple[Move, Step, Refusal]
 
 
 class OrderSearch:
@@ -61,12 +46,11 @@ class OrderSearch:
     ) -> None:
         self._moves, self._judge, self._last_resorts = moves, judge, last_resorts
         self._guidance = guidance or Guidance()
-        self._known = {} if prepared is None else prepared
+        self._check = MoveCheck(moves, judge, prepared)
         self.visited: dict[PassingState, Move] = {}
         self.refusal: Refusal | None = None
-        self.exhausted, self._thorough, self._is_straight = True, False, True
+        self.exhausted, self._is_straight = True, True
         self._was_refused = set[tuple[Action, ...]]()
-        self._dead_ends: dict[Hashable, ItemsView[int, Edge]] = {}
 
     def steps(self, start: PassingState, needs: Needs = "nothing") -> list[Step] | None:
         """The steps to the goal. With no judge, every state is taken to hold.
@@ -74,12 +58,12 @@ class OrderSearch:
         `needs` is the most that a step may ask of the DERs.
         """
         # Most orders that hold at the set's corners hold throughout, which costs more to find out.
-        self._thorough = False
+        self._check.is_thorough = False
         way = [*self._guidance.way]
-        found = self._straight(start, needs, [] if self._first_refused(way) else way)
+        found = self._straight(start, needs, [] if self._check.first_refused(way) else way)
         found = self._roundabout(start, needs) if found is None else found
-        self._thorough = True
-        if found and self._first_refused(found):
+        self._check.is_thorough = True
+        if found and self._check.first_refused(found):
             self.refusal = None
             found = self._straight(start, needs, []) or self._roundabout(start, needs)
         return found and _merged(step for step in found if step.actions)
@@ -129,7 +113,7 @@ class OrderSearch:
 
     def _safe(self, state: PassingState, needs: Needs) -> Iterator[Move]:
         """The moves that hold, as they are or after a change of outputs or taps, the best first."""
-        refused, found = list[_Refused](), False
+        refused, found = list[Refused](), False
         for found_move in self._by_preference(state, refused):
             found = True
             yield found_move
@@ -137,7 +121,7 @@ class OrderSearch:
             self.refusal = min((each[2] for each in refused), key=lambda each: each.excess)
         may_sag = self._last_resorts and not self._is_straight
         for move in self._moves.last_resorts(state) if may_sag else ():
-            if self._moves.is_allowed(move) and not self._first_refused(move):
+            if self._moves.is_allowed(move) and not self._check.first_refused(move):
                 yield move
         for move, step, _ in refused if needs != state.needs else ():
             k = move.index(step)
@@ -145,7 +129,7 @@ class OrderSearch:
             later = [
                 Step(s.actions, replace(s.state, needs=needs)) for s in (follow, *move[k + 1 :])
             ]
-            if not self._first_refused(later):
+            if not self._check.first_refused(later):
                 yield move[:k] + later
 
     def following(self, start: PassingState, needs: Needs) -> list[Step] | None:
@@ -153,19 +137,22 @@ class OrderSearch:
         found = self.steps(replace(start, needs=needs), needs)
         for k, (actions, state) in enumerate(found or ()):
             assert found
-            if self._first_refused([held := Step(actions, replace(state, needs=start.needs))]):
+            if self._check.first_refused(
+                [held := Step(actions, replace(state, needs=start.needs))]
+            ):
                 found[k] = Step((Action("follow", "", _FOLLOW[needs]), *actions), state)
                 break
             found[k] = held
         return found
 
-    def _by_preference(self, state: PassingState, refused: list[_Refused]) -> Iterator[Move]:
+    def _by_preference(self, state: PassingState, refused: list[Refused]) -> Iterator[Move]:
         """Each kind of move in turn. Those that do not hold are added to `refused`."""
         moves = self._moves
+        prepared = partial(self._check.preparations, state, is_hasty=self._is_straight)
 
         def holding(candidates: Iterable[Move]) -> Iterator[Move]:
             for move in filter(moves.is_allowed, candidates):
-                if stop := self._first_refused(move):
+                if stop := self._check.first_refused(move):
                     refused.append((move, *stop))
                     self._was_refused.add(move[-1].actions)
                 else:
@@ -177,155 +164,27 @@ class OrderSearch:
 
         yield from holding(moves.usual(state))
         # While some switching is refused, taps move only to help it.
-        if is_waiting := any(_switching(move) for move, *_ in refused):
+        if is_waiting := any(switching(move) for move, *_ in refused):
             ready = moves.in_turn(state, moves.settings)
-            then = filter(_switching, moves.usual(ready[-1].state)) if ready else ()
+            then = filter(switching, moves.usual(ready[-1].state)) if ready else ()
             both = filter(moves.is_allowed, (ready + move for move in then))
-            yield from (move for move in both if not self._first_refused(move))
-            yield from self._preparations(state, [each for each in refused if _switching(each[0])])
+            yield from (move for move in both if not self._check.first_refused(move))
+            yield from prepared([each for each in refused if switching(each[0])])
         else:
             yield from settings()
         yield from holding(moves.final(state))
         if not is_waiting and self._is_straight and state.closed == moves.goal.closed:
             yield from holding(moves.all_settings(state))
-        yield from self._preparations(state, refused)
+        yield from prepared(refused)
         stages = () if self._guidance.is_plain else moves.staged(state)
-        for _, alike in groupby(stages, key=_switched):
+        for _, alike in groupby(stages, key=switched):
             yield from holding(alike)
-            yield from self._preparations(state, refused[-1:])
+            yield from prepared(refused[-1:])
         if not self._is_straight:
             yield from settings() if is_waiting else ()
             kinds = {refusal.check.kind for *_, refusal in refused}
             yield from holding(moves.further(state, not kinds.isdisjoint(("vmin", "vmax"))))
-            yield from self._preparations(state, refused)
-
-    def _first_refused(self, move: Move) -> tuple[Step, Refusal] | None:
-        last = Action("wait", "")
-        for step in move if self._judge else ():
-            assert self._judge
-            last = step.actions[-1] if step.actions else last
-            if self._is_the_plans(step.state):
-                continue
-            if found := self._judge.refusal(step.state, self._thorough):
-                return step, Refusal(last, *found)
-        return None
-
-    def _preparations(self, state: PassingState, refused: list[_Refused]) -> Iterator[Move]:
-        """The refused moves that can be prepared for. Settings alone wait for the switching."""
-        if self._moves.awaits_period(state):
-            return
-        moves = [
-            move for move, _, why in refused if why.check.element and why.check.kind != "supply"
-        ]
-        switches = any(map(_switching, moves))
-        for move in sorted(moves, key=lambda move: not _switching(move)):
-            running = tuple(kva is None for kva in move[-1].state.outputs)
-            starts_none = running == tuple(kva is None for kva in state.outputs)
-            if switches and starts_none and not _switching(move):
-                continue
-            # A preparation may choose all settings, so it does not matter where they stand.
-            starts = tuple(self._judge.starts) if self._judge else ()
-            wish = (
-                starts,
-                state.formers,
-                state.cold,
-                state.needs,
-                state.early,
-                running,
-                _switched(move),
-            )
-            key, fed = (wish, state.closed), self._moves.graph.supply(state).feed.items()
-            if self._is_straight and wish in self._dead_ends and self._dead_ends[wish] <= fed:
-                continue  # it could not be prepared for with less load on
-            if key not in self._known and (key, state) not in self._known:
-                prepared = self._prepared(state, move) or self._partly(state, move)
-                self._known[(key, state) if prepared else key] = prepared
-            if (key, state) in self._known:
-                yield self._known[key, state]
-            elif _switching(move):
-                self._dead_ends[wish] = fed
-
-    def _prepared(self, state: PassingState, move: Move) -> Move:
-        """The move, after DERs, taps and capacitors are set so that it holds; none if none will do.
-
-        Taps and capacitors that the move sets itself come as near to that as they can.
-        """
-        last, outputs = move[-1].state, {}
-        # An island parts best at the outputs that it is to have, once their period has begun.
-        if last.formers - state.formers and not state.early:
-            each = enumerate(
-                zip(state.outputs, last.outputs, self._moves.goal.outputs, strict=True)
-            )
-            outputs = {k: kvas[2] or 0j for k, kvas in each if None not in kvas}
-        assert self._judge
-        # What a DER keeps differs by course, which may leave no room where one set-point would.
-        firm = firm_outputs(self._judge.loadings, state, last) if _switching(move) else {}
-        for tried in (outputs, firm | outputs)[: 1 + bool(firm)]:
-            wanted = Prepared(tried, dict(last.taps), dict(last.capacitors))
-            rest = [
-                Step(step.actions, wanted.applied(step.state))
-                for step in move
-                if not _only(step, STEPPING)
-            ]
-            if steps := self._after_settings(state, wanted.applied(state), rest):
-                break
-        return steps
-
-    def _partly(self, state: PassingState, move: Move) -> Move:
-        """As much of a change of outputs as holds."""
-        is_dispatch = all(_only(step, ("set",)) for step in move)
-        return self._after_settings(state, move[-1].state, []) if is_dispatch else []
-
-    def _after_settings(self, state: PassingState, wanted: PassingState, rest: Move) -> Move:
-        """Steps to the settings nearest to `wanted` with which the `rest` holds; then the rest."""
-        assert self._judge
-        judge, states = self._judge, [wanted, *(step.state for step in rest)]
-        ders = [
-            k
-            for k, der in enumerate(self._moves.case.network.ders)
-            if der.dispatchable and state.needs == "nothing"
-            if len(own := {each.outputs[k] for each in states}) == 1
-            if own.isdisjoint((None, SCHEDULED))
-        ]
-        live = {judge.key(s): s for s in states if len(judge.graph.supply(s).root) > 1}
-        if (
-            not live
-            or (found := Preparation(judge, [*live.values()], ders, self._moves.goal).settings())
-            is None
-        ):
-            return []
-        ready, note = found.applied(states[0]), "for now" + ", to bear the next step" * bool(rest)
-        pairs = enumerate(zip(state.outputs, ready.outputs, strict=True))
-        outputs = {k: kva for k, (was, kva) in pairs if kva is not None and kva != was}
-        later = [Step(step.actions, found.applied(step.state)) for step in rest]
-        sums = {k: kva + (state.outputs[k] or 0) for k, kva in outputs.items()}
-        halfway = {k: complex(np.round(kva / 2, 3)) for k, kva in sums.items() if np.isfinite(kva)}
-        # Taps first, or last, or halfway through the change of outputs.
-        for early in ({}, outputs, halfway):
-            first = self._moves.dispatch(state, early, note)
-            stepped = self._moves.stepped(first.state, ready, note)
-            last = self._moves.dispatch(stepped.state, {} if early is outputs else outputs, note)
-            steps = [*(step for step in (first, stepped, last) if step.actions), *later]
-            if steps and not self._first_refused(steps):
-                return steps
-        return []
-
-    def _is_the_plans(self, state: PassingState) -> bool:
-        """The plan's own state is the checker's to judge, under the plan's own rule."""
-        return self._moves.is_goal(state) and not state.cold
-
-
-def _switching(move: Move) -> Move:
-    """Its steps, less those that only set DERs' outputs, taps or capacitors."""
-    return [step for step in move if not _only(step, ("set", *STEPPING))]
-
-
-def _switched(move: Move) -> Hashable:
-    return tuple(step.actions for step in _switching(move) or move)
-
-
-def _only(step: Step, verbs: tuple[str, ...]) -> bool:
-    return bool(step.actions) and all(a.verb in verbs and not a.voltage_pu for a in step.actions)
+            yield from prepared(refused)
 
 
 def _merged(steps: Iterable[Step]) -> list[Step]:
