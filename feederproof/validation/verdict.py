@@ -46,6 +46,7 @@ _SAMPLES, _SEARCH = 0, 1  # streams of a seed
 _FRESH = 1000  # more attempts than a run makes
 _IPOPT_POINTS = 3  # of the hardest points, and as many samples
 _LARGE_NODES = 5000
+_HARDEST = 4
 _MAX_FAILURES = 200
 _RESOLVED = 1e7  # parts of a pu; finer, the engine's answer depends on what it solved before
 
@@ -60,6 +61,7 @@ class Verdict:
     plan: Plan  # as it is handed over
     orders: Sequence[Order] = ()  # by state
     periods: Sequence[Sequence[PeriodProof]] = ()  # by state, with a schedule
+    hardest: Scenarios | None = None  # the few hard points with the least margin
 
 
 def validate(
@@ -180,7 +182,8 @@ def _validate_states(
     progress("asking Ipopt")
     is_large = len(checker.states[0].evaluator.circuit) >= _LARGE_NODES
     few = 1 + (settings.samples > BATCH_POINTS) if is_large else _IPOPT_POINTS
-    hardest = np.argsort(np.nan_to_num(hard_ac.margin, nan=np.inf), kind="stable")[:few]
+    by_margin = np.argsort(np.nan_to_num(hard_ac.margin, nan=np.inf), kind="stable")
+    hardest = by_margin[:few]
     errors = [ask_ipopt(checker, hard[hardest])]
     for draw, batch in zip(draws if settings.ipopt == "all" else draws[:1], sampled, strict=False):
         rows = np.flatnonzero(~batch.sent_to_ipopt)[: None if settings.ipopt == "all" else few]
@@ -259,7 +262,9 @@ def _validate_states(
         ][:10]
     ] + ([] if hard_ac.feasible.all() else [hard[np.flatnonzero(~hard_ac.feasible)]])
     worst_seen = Scenarios.joined(failing) if failing else None
-    return Verdict(validation, nominal, worst_seen, plan, periods=proof.periods)
+    return Verdict(
+        validation, nominal, worst_seen, plan, (), proof.periods, hard[by_margin[:_HARDEST]]
+    )
 
 
 def share_bounds(passed: np.ndarray, confidence: float = 0.95) -> tuple[float, float]:

@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from feederproof.models.search.flows import Settings
+from feederproof.models.search.flows import AcNetwork, Settings
 from feederproof.models.search.layouts import FedArea, Layout
 from feederproof.models.search.local import AcSearch, Candidate
 from feederproof.network import Transformer
+from feederproof.study.limits import ANY, Check, Margins
 from feederproof.study.plan import Plan, Setpoint
 from feederproof.study.plan.operate import completed
 from feederproof.study.scenarios import Scenarios
 from feederproof.study.solution import Solution
 
 _PLAINLY_LESS = 0.995
+_PROOF_ROOM_PU = 2e-4
 
 
 def layout_of(search: AcSearch, plan: Plan) -> Layout | None:
@@ -35,6 +37,23 @@ def plan_of(search: AcSearch, found: Candidate) -> Plan:
         is_firm &= area.former < 0 and not polished.breach and polished.settings.is_steady
     plan = _plan(search, found.layout, tuned)
     return plan.model_copy(update={"needs": "nothing"}) if is_firm and plan.dispatch else plan
+
+
+def with_room(search: AcSearch, plan: Plan, hardest: Scenarios) -> Plan | None:
+    """The same switching, with other settings that keep every voltage a little further inside its
+    limits, also at the `hardest` loadings, for the proof in AC. None if none were found."""
+    case = search.network.case
+    if not case.study.validation.proof:
+        return None
+    room = Margins({Check(kind, ANY): _PROOF_ROOM_PU for kind in ("vmin", "vmax")})
+    network = AcNetwork(case.tightened(room), search.network.formers)
+    tighter = AcSearch(network, search.objective, search.layouts.start, search.layouts.barred)
+    tighter.areas.add_scenarios(Scenarios.joined([hard_loadings(search), hardest]).load[:, 0])
+    found = tighter.assess(layout_of(tighter, plan))
+    if found is None or found.breach:
+        return None
+    other = plan_of(tighter, found)
+    return other if other.shed_loads == plan.shed_loads else None
 
 
 def solution_of(search: AcSearch, plan: Plan, cost: float) -> Solution:

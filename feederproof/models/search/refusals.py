@@ -108,7 +108,8 @@ def _network_keys(case: Case, breach: Breach) -> Iterator[str]:
     kind, name, limits = breach.check.kind, breach.check.element, case.study.limits
     branch = case.network.get(name, Branch) if kind == "loading" else None
     buses = [t.bus for t in branch.terminals] if branch else [name.removeprefix("bus ")]
-    if min(case.network.buses[bus].base_kv for bus in buses) * 3**0.5 <= _SECONDARY_KV:
+    is_secondary = min(case.network.buses[bus].base_kv for bus in buses) * 3**0.5 <= _SECONDARY_KV
+    if is_secondary and (limits.monitor_above_kv or 0) < _SECONDARY_KV:
         yield f"set limits.monitor_above_kv = {_SECONDARY_KV:g}"
     by, margins = abs(breach.value - breach.limit), case.margins
     if branch and limits.ratings == "normal":

@@ -12,7 +12,14 @@ from functools import cache
 import numpy as np
 
 from feederproof.models.search.local import WORK, AcSearch, Candidate
-from feederproof.models.search.plans import cost_of, hard_loadings, layout_of, learn, plan_of
+from feederproof.models.search.plans import (
+    cost_of,
+    hard_loadings,
+    layout_of,
+    learn,
+    plan_of,
+    with_room,
+)
 from feederproof.study.case import Case
 from feederproof.study.plan import Plan
 from feederproof.study.plan.operate import completed
@@ -179,17 +186,33 @@ class Trials:
     ) -> tuple[Verdict | None, Order | None]:
         """The plan's order, and if it has one, the verdict.
 
-        Where the proof holds or no load is uncertain, few samples and no search will do.
+        Where the proof holds or no load is uncertain, few samples and no search will do. Where it
+        does not, other settings may leave it the room that it needs.
         """
-        for case in (self._brief, self._case):
-            checker, handover = self._handed_over(case, plan, search, guidance)
-            if not handover.defects and handover.order_failures:
-                return None, handover.orders[0]
-            verdict = self._validated(checker, search)
-            # Samples are of the final state, so they add nothing where only a step stays open.
-            is_sure = verdict.validation.unproved_steps is not None or not case.uncertainty.zones
-            if is_sure or verdict.validation.verdict != "pass":
-                break
+        verdict, order = self._tried(self._brief, plan, search, guidance)
+        if not (verdict and self._is_unproved(verdict)):
+            return verdict, order
+        if verdict.hardest and (roomier := with_room(search, plan, verdict.hardest)):
+            other, its_order = self._tried(self._brief, roomier, search, guidance)
+            is_sure = other and other.validation.verdict == "pass" and not self._is_unproved(other)
+            spare = [each.spare_operations if each else 0 for each in (its_order, order)]
+            if is_sure and spare[0] <= spare[1]:
+                return other, its_order
+        return self._tried(self._case, plan, search, guidance)
+
+    def _is_unproved(self, verdict: Verdict) -> bool:
+        """Samples are of the final state, so they add nothing where only a step stays open."""
+        found = verdict.validation
+        is_open = found.unproved_steps is None and bool(self._case.uncertainty.zones)
+        return found.verdict == "pass" and is_open
+
+    def _tried(
+        self, case: Case, plan: Plan, search: AcSearch, guidance: Guidance
+    ) -> tuple[Verdict | None, Order | None]:
+        checker, handover = self._handed_over(case, plan, search, guidance)
+        if not handover.defects and handover.order_failures:
+            return None, handover.orders[0]
+        verdict = self._validated(checker, search)
         return verdict, next(iter(verdict.orders), None)
 
     def _handed_over(
