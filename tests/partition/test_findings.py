@@ -29,7 +29,7 @@ def test_cost_never_falls_and_every_plan_holds():
     assert results[0].objective < solved({"uncertainty.load": 0.0}).bound
     # At 10 %, no safe order reaches the model's optimum, so that plan is not called optimal.
     assert "no safe switching order" in " ".join(map(str, results[1].notes)).lower()
-    assert [result.status for result in results[1:]] == ["feasible"] + ["optimal"] * 2
+    assert [result.status for result in results] == ["optimal", "feasible", "optimal", "optimal"]
 
 
 def test_without_switching_all_load_is_lost():
